@@ -1,0 +1,5 @@
+import sys
+
+from dsketch.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,105 @@
+"""The `dsketch` command: choose a subcommand, run it, print its output or one line of error."""
+
+import argparse
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from dsketch._version import __version__
+from dsketch.errors import DSketchError
+
+COMMANDS = {
+    "compress": "compress Zarr, NetCDF, HDF5 or .npy to a store with a guaranteed error",
+    "decompress": "write a store out as plain Zarr or NetCDF",
+    "info": "describe a store",
+    "verify": "check a store's checksums and, given the source, its errors",
+    "estimate": "predict ratios at several errors from a sample",
+    "report": "write an HTML page that compares a store with its source",
+    "demo": "simulate a field, compress it and read it back",
+    "tucker": "fit a Tucker model",
+    "cp": "fit a CP model",
+    "density": "fit, score and sample a density on a table",
+    "coreset": "find a few rows that bound a table in every direction",
+    "top": "find the largest sums in tables of key and value",
+    "protocol": "run a simultaneous-message protocol on files of updates",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def build_parser(command: str | None) -> argparse.ArgumentParser:
+    """The parser, with the options of `command` alone: only that command's module is imported."""
+    parser = _Parser(prog="dsketch", description="Compress and sketch large arrays and tables on Dask.")
+    parser.add_argument("--version", action="version", version=f"dsketch {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # Without abbreviations, a later flag cannot break a script.
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == command:
+            module = import_module(f"dsketch.cli.{name}")
+            module.configure(sub)
+            sub.set_defaults(run=module.run)
+            sub.add_argument("--json", action="store_true", help="print the result as JSON")
+            sub.add_argument(
+                "--workers",
+                type=_count,
+                metavar="N",
+                help="local threads; with --scheduler, workers to wait for",
+            )
+            sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, or its .json file")
+    return parser
+
+
+def _plain(value: Any) -> Any:
+    """`value` in strict JSON's types; NaN and infinities become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    print(f"dsketch: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(words[0] if words else None).parse_args(words)
+
+    from dsketch.engine.cluster import connect
+    from dsketch.engine.paths import redact
+
+    try:
+        with warnings.catch_warnings(), connect(args.scheduler, args.workers):
+            warnings.showwarning = _show_warning
+            output = args.run(args)
+        print(
+            json.dumps(_plain(output.data), indent=2, default=str) if args.json else output.text, flush=True
+        )
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (DSketchError, OSError) as error:
+        print(f"dsketch: error: {' '.join(redact(error).splitlines())}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("dsketch: interrupted", file=sys.stderr)
+        return 130
+    return output.status

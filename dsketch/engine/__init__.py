@@ -1,0 +1,1 @@
+"""Internal: the one reduction, and what every family needs around it."""

@@ -1,0 +1,136 @@
+"""The units that a reduction works on, and how a worker gets each one's data."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from dsketch.engine.paths import redact
+from dsketch.errors import DSketchError, ReadError
+
+T = TypeVar("T")
+
+_RETRY_DELAYS = (0.05, 0.25, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One unit of input. Make it with `read`, `stream` or `of`.
+
+    Attributes
+    ----------
+    name : says which data this is, in errors.
+    held : the in-memory value, Delayed or Future that the task receives; None if the task reads for itself.
+    """
+
+    name: str
+    load: Callable[[], Any] | None = None
+    held: Any = None
+    streams: bool = False
+    steps: tuple[Callable[[Any], Any], ...] = ()
+
+    @classmethod
+    def read(cls, load: Callable[[], Any], name: str) -> "Part":
+        """Data that the worker reads by calling `load()`, with retries."""
+        return cls(name, load)
+
+    @classmethod
+    def stream(cls, load: Callable[[], Iterator[Any]], name: str) -> "Part":
+        """Data too large to sketch at once that cannot be read in parallel: `load()` yields its pieces."""
+        return cls(name, load, streams=True)
+
+    @classmethod
+    def of(cls, held: Any, name: str = "a block") -> "Part":
+        """An in-memory value, a `dask.delayed` object or a Future. Its task runs where the data lies."""
+        return held if isinstance(held, Part) else cls(name, held=held)
+
+    def then(self, step: Callable[[Any], Any]) -> "Part":
+        """The same part, passed through `step` on the worker."""
+        return replace(self, steps=(*self.steps, step))
+
+    def pieces(self) -> Iterator[Any]:
+        """This part's data, on a worker that has `held` resolved."""
+        if self.load is None:
+            yield self._finish(self.held)
+        elif self.streams:
+            yield from map(self._finish, _resumed(self.load, self.name))
+        else:
+            yield self._finish(retried(self.load, self.name))
+
+    def _finish(self, data: Any) -> Any:
+        for step in self.steps:
+            data = step(data)
+        return data
+
+
+class LazyParts(Sequence[Part]):
+    """`count` read or streamed parts, made on the worker by `make(index)`, so that the graph stays small."""
+
+    def __init__(self, count: int, make: Callable[[int], Part]) -> None:
+        self._count, self._make = count, make
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self._count)[index]
+        return self._make(chosen) if isinstance(chosen, int) else select(self, chosen)
+
+
+def select(parts: Sequence[Part], indices: Sequence[int]) -> Sequence[Part]:
+    """The parts at `indices`."""
+    if isinstance(parts, LazyParts):
+        return LazyParts(len(indices), partial(_selected, parts, indices))
+    return [parts[index] for index in indices]
+
+
+def transform(parts: Sequence[Part], step: Callable[[Any], Any]) -> Sequence[Part]:
+    """Every part passed through `step` on its worker."""
+    if isinstance(parts, LazyParts):
+        return LazyParts(len(parts), partial(_transformed, parts, step))
+    return [Part.of(part).then(step) for part in parts]
+
+
+def _selected(parts: Sequence[Part], indices: Sequence[int], index: int) -> Part:
+    return parts[indices[index]]
+
+
+def _transformed(parts: Sequence[Part], step: Callable[[Any], Any], index: int) -> Part:
+    return parts[index].then(step)
+
+
+def retried(load: Callable[[], T], name: str) -> T:
+    """`load()`, tried again after a passing failure. A lasting one becomes a `ReadError` that gives `name`.
+
+    Storage libraries and decompressors share no base class for their errors, so all are retried but ours.
+    """
+    delays = iter(_RETRY_DELAYS)
+    while True:
+        try:
+            return load()
+        except (DSketchError, MemoryError):
+            raise
+        except Exception as error:
+            delay = next(delays, None)
+            if delay is None:
+                raise ReadError(redact(f"cannot read {name}: {type(error).__name__}: {error}")) from error
+            time.sleep(delay)
+
+
+def _resumed(load: Callable[[], Iterator[Any]], name: str) -> Iterator[Any]:
+    """The pieces of a stream; after a failure it is opened again and what was delivered is skipped."""
+    stream: Iterator[Any] | None = None
+    delivered, end = 0, object()
+
+    def advance() -> Any:
+        nonlocal stream
+        current, stream = stream or islice(load(), delivered, None), None
+        piece = next(current, end)
+        stream = current
+        return piece
+
+    while (piece := retried(advance, name)) is not end:
+        delivered += 1
+        yield piece

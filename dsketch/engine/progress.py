@@ -1,0 +1,31 @@
+"""Progress bars for terminals and notebooks."""
+
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+import dask
+
+
+def progress_bar(label: str, total: int) -> Any:
+    """A tqdm bar, by the Dask setting `dsketch.progress`.
+
+    By default it shows in a terminal or a notebook once a pass has run for a second.
+    """
+    setting = dask.config.get("dsketch.progress", "auto")
+    notebook = "ipykernel" in sys.modules
+    automatic = setting == "auto"
+    shown = notebook or bool(sys.stderr and sys.stderr.isatty()) if automatic else bool(setting)
+    if shown and notebook and find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    return tqdm(
+        desc=label,
+        total=total,
+        unit="block",
+        disable=not shown,
+        delay=1.0 if automatic else 0.0,
+        leave=not automatic,
+        file=sys.stdout if notebook else sys.stderr,  # notebooks paint stderr red
+    )

@@ -1,0 +1,51 @@
+"""Errors that users can cause. Each derives from `DSketchError` and from the fitting built-in."""
+
+
+class DSketchError(Exception):
+    """Base of every error that names a problem with the input, a store or the cluster."""
+
+
+class InputError(DSketchError, ValueError):
+    """An argument or the data has a value that cannot be used."""
+
+
+class InputTypeError(DSketchError, TypeError):
+    """An argument or the data is of a kind that cannot be used."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A variable, dimension or column is not in the source."""
+
+    __str__ = Exception.__str__  # KeyError would print the message in quotes
+
+
+class NotFoundError(DSketchError, FileNotFoundError):
+    """A path does not exist."""
+
+
+class ExistsError(DSketchError, FileExistsError):
+    """The destination exists, or another writer holds it."""
+
+
+class ReadError(DSketchError, OSError):
+    """A source could not be read, even after retries."""
+
+
+class WriteError(DSketchError, OSError):
+    """The destination could not be written."""
+
+
+class FormatError(DSketchError, ValueError):
+    """Stored bytes are damaged, incomplete, or of another format or version."""
+
+
+class MemoryLimitError(DSketchError, MemoryError):
+    """The predicted peak memory is over the limit."""
+
+
+class ClusterError(DSketchError, RuntimeError):
+    """The Dask cluster cannot run the job."""
+
+
+class MissingExtraError(DSketchError, ImportError):
+    """An optional dependency is not installed."""

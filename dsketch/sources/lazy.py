@@ -1,0 +1,156 @@
+"""An array that is read block by block, where each block is needed."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+
+from dsketch.engine import grid
+from dsketch.engine.cluster import require_visible
+from dsketch.engine.grid import Block, Grid, Region, Shape
+from dsketch.engine.parts import LazyParts, Part, retried
+from dsketch.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class LazyArray:
+    """An array of any origin, with its labels.
+
+    Attributes
+    ----------
+    data : a NumPy array, a Dask array, or a small picklable reader with `shape`, `dtype` and
+        indexing by a tuple of slices.
+    chunks : the unit that storage decodes at once; None where any region is cheap to read.
+    dims : dimension names; None if the source has none.
+    coords : name -> `xarray.Variable`.
+    paths : local files or folders that workers must be able to see.
+    """
+
+    data: Any
+    chunks: Shape | None = None
+    name: str | None = None
+    dims: tuple[str, ...] | None = None
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    paths: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(int(n) for n in self.data.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of blocks, which are in native byte order."""
+        dtype = np.dtype(self.data.dtype)
+        return dtype if dtype.isnative else dtype.newbyteorder("=")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def title(self) -> str:
+        """The array in an error message."""
+        return "the array" if self.name is None else f'"{self.name}"'
+
+    def dimension(self, axis: int) -> str:
+        """An axis in an error message."""
+        return f"axis {axis}" if self.dims is None else f'dimension "{self.dims[axis]}"'
+
+    def block_shape(self, whole: Collection[int] = (), cells: int | None = None) -> Shape:
+        """The block that suits the storage. Narrow integers count as the float32 that they will become."""
+        cells = cells or max(1, grid.block_bytes() // max(self.dtype.itemsize, 4))
+        return grid.block_shape(self.shape, self.chunks, cells, whole)
+
+    def read_bytes(self, block: Shape) -> int:
+        """The peak memory of reading one block: itself, and the stored and decoded chunks."""
+        cells = math.prod(block)
+        if isinstance(self.data, np.ndarray):
+            return cells * self.dtype.itemsize
+        return (cells + 2 * max(cells, math.prod(self.chunks or ()))) * self.dtype.itemsize
+
+    def blocks(self, block: Shape | None = None) -> Sequence[Part]:
+        """Parts that give every `Block` of a grid once. Use them for any number of passes.
+
+        Where a stored chunk holds several blocks, one streamed part decodes it once and gives them all.
+        """
+        layout = Grid(self.shape, block or self.block_shape())
+        if self.size == 0:
+            return []
+        if isinstance(self.data, np.ndarray):
+            return self.regions(list(layout))
+        if dask.is_dask_collection(self.data):
+            pieces = self.data.rechunk(layout.block).to_delayed().ravel()
+            return [self._held(piece, region) for piece, region in zip(pieces, layout, strict=True)]
+        require_visible(self.paths)
+        chunks = self.chunks or layout.block
+        sides = zip(layout.block, chunks, self.shape, strict=True)
+        outer = Grid(self.shape, tuple(b * max(1, round(min(c, n) / b)) for b, c, n in sides))
+        return LazyParts(len(outer), partial(_grid_part, self.data, self.title, outer, layout.block))
+
+    def regions(self, regions: Sequence[Region]) -> Sequence[Part]:
+        """Parts that give the `Block` of each region."""
+        if isinstance(self.data, np.ndarray):
+            return [self._held(self.data[(*region, ...)], region) for region in regions]
+        if dask.is_dask_collection(self.data):
+            return [self._held(self.data[r].rechunk(-1).to_delayed().ravel()[0], r) for r in regions]
+        require_visible(self.paths)
+        return [_region_part(self.data, self.title, region) for region in regions]
+
+    def read(self, region: Region | None = None) -> np.ndarray:
+        """A small region, or a small array whole, here on the client."""
+        region = region or tuple(slice(0, n) for n in self.shape)
+        return retried(partial(_read, self.data, region), _name(self.title, region)).data
+
+    def _held(self, data: Any, region: Region) -> Part:
+        return Part.of(data, _name(self.title, region)).then(partial(_block, offset=grid.starts(region)))
+
+
+def require_finite(block: Block, title: str = "the array") -> None:
+    """Name the first NaN or infinity of a block. Call it once a sum over the block is not finite."""
+    bad = ~np.isfinite(block.data)
+    if bad.any():
+        local = np.unravel_index(np.argmax(bad), bad.shape)
+        index = tuple(int(i + o) for i, o in zip(local, block.offset, strict=True))
+        kind = "a NaN (a missing value)" if np.isnan(block.data[local]) else "an infinity"
+        raise InputError(f"{title} has {kind} at index {index}; fill or remove such cells first")
+
+
+def _name(title: str, region: Region) -> str:
+    return f"chunk {grid.describe(region)} of {title}"
+
+
+def _block(data: Any, offset: Shape) -> Block:
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.where(np.ma.getmaskarray(data), np.nan, data.data) if data.mask.any() else data.data
+    data = np.asarray(data)
+    return Block(data if data.dtype.isnative else data.astype(data.dtype.newbyteorder("=")), offset)
+
+
+def _read(reader: Any, region: Region) -> Block:
+    return _block(reader[region], grid.starts(region))
+
+
+def _region_part(reader: Any, title: str, region: Region) -> Part:
+    return Part.read(partial(_read, reader, region), _name(title, region))
+
+
+def _grid_part(reader: Any, title: str, outer: Grid, block: Shape, index: int) -> Part:
+    region = outer.region(index)
+    if outer.block == block:
+        return _region_part(reader, title, region)
+    return Part.stream(partial(_split, reader, region, block), _name(title, region))
+
+
+def _split(reader: Any, region: Region, block: Shape) -> Iterator[Block]:
+    whole = _read(reader, region)
+    for inner in Grid(whole.data.shape, block):
+        yield Block(whole.data[inner], tuple(o + s.start for o, s in zip(whole.offset, inner, strict=True)))

@@ -1,0 +1,61 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import dask
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "agg")
+settings.register_profile(
+    "dsketch",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("dsketch")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of extra real data; skips the test without it."""
+    folder = os.environ.get("DSKETCH_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("DSKETCH_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def shared_cluster():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(shared_cluster):
+    """Two worker processes on loopback, active for this test alone. Leave two running."""
+    shared_cluster.wait_for_workers(2, timeout=60)
+    with dask.config.set(scheduler=shared_cluster), shared_cluster.as_current():
+        yield shared_cluster
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process; gives .status, .out, .err and .json()."""
+    from dsketch.cli.main import main
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err, json=lambda: json.loads(out))
+
+    return run
