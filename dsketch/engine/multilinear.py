@@ -1,4 +1,4 @@
-"""Products of a dense tensor with matrices along its modes. Dtypes combine as in NumPy; inputs never change."""
+"""Products of a dense tensor with matrices along its modes. Dtypes combine as in NumPy."""
 
 import math
 from collections.abc import Sequence

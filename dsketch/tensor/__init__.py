@@ -1,0 +1,1 @@
+"""SVD, Tucker and CP decompositions from sketches."""
