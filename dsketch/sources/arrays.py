@@ -1,33 +1,111 @@
-"""Any array source as a `LazyArray`."""
+"""Any array source as one numeric `LazyArray`."""
 
-import os
+import posixpath
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
-import dask
+import dask.array
 import numpy as np
 import xarray as xr
-import zarr
 
-from dsketch.engine.paths import StorageOptions, absolute
+from dsketch.engine.paths import StorageOptions
+from dsketch.errors import FormatError, InputError, InputTypeError
+from dsketch.sources import cf
+from dsketch.sources.contents import UNNAMED, is_small
+from dsketch.sources.datasets import Source, listing, read_contents, unknown_variable
 from dsketch.sources.lazy import LazyArray
+from dsketch.sources.objects import variable_array
+
+_NUMERIC = "biufc"
 
 
 def as_array(
     source: Any, *, variable: str | None = None, storage_options: StorageOptions = None
 ) -> LazyArray:
-    """The one numeric array in `source`, with packed values unpacked and fill values as NaN."""
+    """The one numeric array in `source`, with packed values unpacked and fill values as NaN.
+
+    `variable` chooses among several. Nothing is loaded but coordinates.
+    """
     if isinstance(source, LazyArray):
         return source
-    if isinstance(source, str | os.PathLike):
-        path = absolute(source)
-        source = np.load(path) if path.endswith(".npy") else zarr.open_array(path, mode="r")
+    if isinstance(source, xr.DataArray | xr.Dataset | xr.DataTree):
+        array = _from_xarray(source, variable)
+    else:
+        array = _from_storage(source, variable, storage_options)
+    return cf.unpacked(array)
+
+
+def _from_xarray(source: xr.DataArray | xr.Dataset | xr.DataTree, variable: str | None) -> LazyArray:
+    labels: set[str] = set()
     if isinstance(source, xr.DataArray):
-        inner = as_array(source.data)
-        coords = {str(name): coord.variable for name, coord in source.coords.items()}
-        name = None if source.name is None else str(source.name)
-        return LazyArray(inner.data, inner.chunks, name, tuple(map(str, source.dims)), coords, source.attrs)
-    if isinstance(source, zarr.Array):
-        return LazyArray(source, source.chunks)
-    if dask.is_dask_collection(source):
-        return LazyArray(source, source.chunksize)
-    return LazyArray(np.asarray(source))
+        arrays = {UNNAMED if source.name is None else str(source.name): source}
+    else:
+        nodes: Any = source.subtree_with_keys if isinstance(source, xr.DataTree) else [(".", source)]
+        arrays = {}
+        for path, node in nodes:
+            keys = {name: f"{path}/{name}".removeprefix("./") for name in (*node.data_vars, *node.coords)}
+            arrays |= {key: node[name] for name, key in keys.items()}
+            bounds = [coord.attrs.get("bounds") for coord in node.coords.values()]
+            labels |= {key for name, key in keys.items() if name in node.coords or name in bounds}
+    chosen = arrays[_choose(arrays, labels, {}, variable)]
+    coords = {str(name): coord.variable for name, coord in chosen.coords.items()}
+    name = None if chosen.name is None else str(chosen.name)
+    return replace(variable_array(chosen.variable), name=name, coords=coords)
+
+
+def _from_storage(source: Any, variable: str | None, storage_options: StorageOptions) -> LazyArray:
+    contents = read_contents(source, storage_options)
+    opened = Source.of(contents)
+    key = _choose(opened.variables, opened.coordinates, opened.skipped, variable)
+    array = opened.variables[key]
+    coords = {posixpath.basename(k): _coordinate(opened.variables[k]) for k in opened.coordinates_of(key)}
+    return replace(
+        array,
+        name=None if list(opened.variables) == [UNNAMED] else key,
+        dims=array.dims if any(contents.variables[key].dims or ()) else None,
+        coords=coords,
+        attrs={name: value for name, value in array.attrs.items() if name != "coordinates"},
+    )
+
+
+def _choose(
+    arrays: Mapping[str, Any], labels: Collection[str], skipped: Mapping[str, str], variable: str | None
+) -> str:
+    if variable is not None:
+        key = str(variable) if str(variable) in arrays else str(variable).strip("/")
+        if key not in arrays and key not in skipped:
+            raise unknown_variable(variable, [*arrays, *skipped])
+    elif len(arrays) == 1 and not skipped:
+        (key,) = arrays
+    else:
+        numeric = [k for k, a in arrays.items() if k not in labels and a.ndim and a.dtype.kind in _NUMERIC]
+        candidates = [*numeric, *skipped]
+        if not candidates:
+            found = f"; choose one of {listing(arrays)} with variable= (--variable)" if arrays else ""
+            raise InputError(f"the source has no numeric data variable{found}")
+        if len(candidates) > 1:
+            raise InputError(
+                f"the source has several variables; choose one of {listing(candidates)} "
+                "with variable= (--variable)"
+            )
+        (key,) = candidates
+    if key in skipped:
+        raise FormatError(f'cannot read "{key}": {skipped[key]}')
+    if (dtype := arrays[key].dtype).kind not in _NUMERIC:
+        what = "text" if dtype.kind in "SUT" else f"values of dtype {dtype}"
+        title = "the array" if key == UNNAMED else f'"{key}"'
+        raise InputTypeError(f"{title} holds {what}; pass an array of numbers")
+    return key
+
+
+def _coordinate(array: LazyArray) -> xr.Variable:
+    """Decoded and loaded; a large one stays lazy."""
+    if is_small(array):
+        return cf.decoded(str(array.name), xr.Variable(array.dims, array.read(), dict(array.attrs)))
+    array = cf.unpacked(array)
+    data = array.data
+    if not isinstance(data, np.ndarray | dask.array.Array):
+        meta = np.empty((0,) * array.ndim, data.dtype)
+        data = dask.array.from_array(data, array.block_shape(), name=False, fancy=False, meta=meta)
+    return xr.Variable(array.dims, data, dict(array.attrs))

@@ -1,0 +1,151 @@
+"""The CF conventions: packed and filled values, and times as numbers."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from dsketch.engine.grid import Region
+from dsketch.errors import InputError
+from dsketch.sources.contents import Reader
+from dsketch.sources.fingerprint import identity
+from dsketch.sources.lazy import LazyArray
+
+PACKING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How stored values become data: `raw * scale + offset`, and NaN for a fill value.
+
+    Attributes
+    ----------
+    fill_values : the values of `raw_dtype` that xarray masks, NaN left out.
+    raw_dtype : the dtype to view stored values as; it honours `_Unsigned`.
+    """
+
+    fill_values: tuple[Any, ...]
+    scale: float
+    offset: float
+    raw_dtype: np.dtype
+    decoded_dtype: np.dtype
+    # The attributes in their own dtypes, which decide how xarray's arithmetic rounds.
+    _masked: tuple[Any, ...] = field(default=(), repr=False)
+    _scale: Any = field(default=None, repr=False)
+    _offset: Any = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, attrs: Mapping[str, Any], dtype: Any) -> "Packing":
+        """The packing that `attrs` declare for values stored as `dtype`."""
+        stored = np.dtype(dtype)
+        stored = stored if stored.isnative else stored.newbyteorder("=")
+        if stored.kind not in "iufc":
+            return cls((), 1.0, 0.0, stored, stored)
+        flipped = {("i", "true"): "u", ("u", "false"): "i"}.get((stored.kind, str(attrs.get("_Unsigned"))))
+        raw = np.dtype(f"{flipped}{stored.itemsize}") if flipped else stored
+        declared = {name: list(np.ravel(attrs[name])) for name in PACKING_ATTRIBUTES[:2] if name in attrs}
+        if flipped and "_FillValue" in declared:
+            declared["_FillValue"] = [
+                np.asarray(value).astype(stored).view(raw)[()] if isinstance(value, np.integer) else value
+                for value in declared["_FillValue"]
+            ]
+        fills = [value for values in declared.values() for value in values if value is not None]
+        fills = [value for value in fills if value == value]
+        scale, offset = _number(attrs, "scale_factor"), _number(attrs, "add_offset")
+
+        # xarray chooses the dtype. It gets one harmless fill value, so that it has nothing to warn of.
+        probe = {"scale_factor": scale, "add_offset": offset}
+        probe["_FillValue"] = 1 if fills else np.nan if declared and raw.kind in "fc" else None
+        sample = xr.Variable("x", np.empty(0, raw), {k: v for k, v in probe.items() if v is not None})
+        decoded = xr.conventions.decode_cf_variable("x", sample, decode_times=False).dtype
+        if decoded.kind in "iu" and (fills or raw.kind == "f"):  # a whole-number scale_factor
+            decoded = np.dtype("f8")
+
+        masked = tuple(dict.fromkeys(value for value in fills if isinstance(value, np.number)))
+        with np.errstate(all="ignore"):
+            cast = [(value if raw.kind == "c" else value.real).astype(raw) for value in masked]
+            exact = [mine for mine, value in zip(cast, masked, strict=True) if mine.astype(decoded) == value]
+        plain = (1.0 if scale is None else float(scale), 0.0 if offset is None else float(offset))
+        return cls(tuple(dict.fromkeys(exact)), *plain, raw, decoded, masked, scale, offset)
+
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        """What xarray's `mask_and_scale` gives. `raw` is not changed, and is returned if nothing is to do."""
+        values = np.asarray(raw)
+        if {values.dtype.kind, self.raw_dtype.kind} == {"i", "u"}:
+            values = values.astype(self.raw_dtype)
+        if not self._masked and self._scale is None and self._offset is None:
+            return values.astype(self.decoded_dtype, copy=False)
+        values = values.astype(self.decoded_dtype)
+        for fill in self._masked:
+            np.copyto(values, np.nan, where=values == fill)
+        if self._scale is not None:
+            values *= self._scale
+        if self._offset is not None:
+            values += self._offset
+        return values
+
+
+def _number(attrs: Mapping[str, Any], name: str) -> Any:
+    if (value := attrs.get(name)) is None:
+        return None
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "iuf":
+        raise InputError(f"the attribute {name} must be one number, not {value!r}; correct it in the source")
+    return array.item() if isinstance(value, np.ndarray | list | tuple) else value
+
+
+class _Unpacked(Reader):
+    def __init__(self, stored: Any, packing: Packing) -> None:
+        self.stored, self.packing = stored, packing
+        self.shape, self.dtype = tuple(stored.shape), packing.decoded_dtype
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.packing.decode(self.stored[region])
+
+    def identity(self) -> Any:
+        return identity(self.stored), vars(self.packing)
+
+
+def unpacked(array: LazyArray) -> LazyArray:
+    """`array` with packed values unpacked and fill values as NaN, as each block is read."""
+    packing = Packing.of(array.attrs, array.dtype)
+    attrs = {name: value for name, value in array.attrs.items() if name not in PACKING_ATTRIBUTES}
+    data = array.data
+    if packing == Packing.of({}, array.dtype):
+        return replace(array, attrs=attrs)
+    if isinstance(data, np.ndarray):
+        data = packing.decode(data)
+    elif dask.is_dask_collection(data):
+        data = data.map_blocks(packing.decode, meta=np.empty((0,) * data.ndim, packing.decoded_dtype))
+    else:
+        data = _Unpacked(data, packing)
+    return replace(array, data=data, attrs=attrs)
+
+
+def decoded(name: str, variable: xr.Variable) -> xr.Variable:
+    """A small variable as xarray decodes it. Times that it cannot decode stay numbers."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return xr.conventions.decode_cf_variable(name, variable.copy(), stack_char_dim=True).load()
+        except (ValueError, OverflowError, TypeError):
+            return xr.conventions.decode_cf_variable(name, variable.copy(), decode_times=False).load()
+
+
+def encoded_times(
+    variable: xr.Variable, units: str | None = None, calendar: str | None = None
+) -> xr.Variable:
+    """Dates or durations as whole numbers: in `units` where that is exact, and else in finer ones."""
+    bare = xr.Variable(variable.dims, variable.data)
+    if bare.chunks is None and variable.dtype.kind != "m":
+        wishes = {"units": units, "calendar": calendar, "dtype": np.dtype("i8")}
+        bare.encoding = {name: wish for name, wish in wishes.items() if wish is not None}
+    coder = xr.coders.CFTimedeltaCoder() if variable.dtype.kind == "m" else xr.coders.CFDatetimeCoder()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns when it takes finer units
+        numbers = coder.encode(bare)
+    return xr.Variable(variable.dims, numbers.data, {**variable.attrs, **numbers.attrs})

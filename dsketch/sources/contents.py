@@ -1,0 +1,127 @@
+"""What the reader of each format gives, and how the CF attributes tie its variables together."""
+
+import math
+import posixpath
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dsketch.engine.grid import Region, Shape
+from dsketch.sources.lazy import LazyArray
+from dsketch.sources.location import Location
+
+UNNAMED = "data"
+_SMALL_BYTES = 64 << 20
+
+
+class Reader:
+    """A picklable recipe for reading regions of an array. It holds no open file."""
+
+    shape: Shape
+    dtype: np.dtype
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        """The cells of a region: one slice of step 1 an axis, or fewer."""
+        sides = region if isinstance(region, tuple) else (region,)
+        sides += (slice(None),) * (len(self.shape) - len(sides))
+        spans = [range(n)[side] for side, n in zip(sides, self.shape, strict=True)]
+        if any(span.step != 1 for span in spans):
+            raise IndexError("a region is made of slices of step 1")
+        if not all(spans):
+            return np.empty([len(span) for span in spans], self.dtype)
+        return self.read(tuple(slice(span.start, span.stop) for span in spans))
+
+    def read(self, region: Region) -> np.ndarray:
+        """The cells of a region that is not empty and lies within the array."""
+        raise TypeError(f"{type(self).__name__} must define read")
+
+    def identity(self) -> Any:
+        """What decides the values, beside the state of the source's files; None if only the values tell."""
+        return None
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.shape} {self.dtype}>"
+
+
+@dataclass
+class Contents:
+    """A source as stored. `dims` may be None, or hold "" for an axis without a name."""
+
+    variables: dict[str, LazyArray] = field(default_factory=dict)
+    groups: dict[str, dict[str, Any]] = field(default_factory=lambda: {"": {}})
+    locations: list[Location] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    declared_coordinates: set[str] = field(default_factory=set)
+
+    def coordinates(self) -> frozenset[str]:
+        """Index and auxiliary coordinates, and their bounds."""
+        found = set(self.declared_coordinates)
+        for group, attrs in self.groups.items():
+            found.update(referenced(attrs, ("coordinates",), group, self.variables))
+        for key, array in self.variables.items():
+            group, name = posixpath.split(key)
+            if name in (array.dims or ()):
+                found.add(key)
+            found.update(
+                referenced(array.attrs, ("coordinates", "bounds", "climatology"), group, self.variables)
+            )
+        return frozenset(found)
+
+
+def is_small(array: Any) -> bool:
+    """Whether the client may load it."""
+    return math.prod(array.shape) * max(array.dtype.itemsize, 8) <= _SMALL_BYTES
+
+
+def lineage(group: str) -> list[str]:
+    """A group and its ancestors, nearest first."""
+    return [group, *lineage(posixpath.dirname(group))] if group.strip("/") else [""]
+
+
+def resolve(name: str, group: str, keys: Collection[str]) -> str | None:
+    """The variable that `name` means in `group`: by path, or else the nearest one towards the root."""
+    paths = (posixpath.normpath(posixpath.join("/", place, name)).lstrip("/") for place in lineage(group))
+    return next((path for path in paths if path in keys), None)
+
+
+def referenced(
+    attrs: Mapping[str, Any], attributes: Collection[str], group: str, keys: Collection[str]
+) -> Iterator[str]:
+    """The variables that `attributes` name."""
+    for attribute in attributes:
+        if isinstance(text := attrs.get(attribute), str):
+            for word in text.split():
+                is_label = word.endswith(":") and attribute == "formula_terms"
+                if not is_label and (key := resolve(word.rstrip(":"), group, keys)) is not None:
+                    yield key
+
+
+def with_dimensions(variables: Mapping[str, LazyArray]) -> dict[str, LazyArray]:
+    """Every axis named, so that no name repeats in a variable or has two sizes in a group and its parents."""
+    sizes: dict[str, dict[str, int]] = {}
+    named = {}
+
+    def priority(key: str) -> tuple[int, bool, bool]:
+        dims = variables[key].dims or ()
+        return key.count("/"), posixpath.basename(key) not in dims, not any(dims)
+
+    for key in sorted(variables, key=priority):
+        array, group = variables[key], posixpath.dirname(key)
+        known = {name: n for place in lineage(group) for name, n in sizes.get(place, {}).items()}
+        dims: list[str] = []
+        for axis, (given, n) in enumerate(zip(array.dims or [""] * array.ndim, array.shape, strict=True)):
+            name = stem = given or f"dim_{axis}"
+            attempt = 0
+            while (
+                name in dims
+                or known.get(name, n) != n
+                or (name != given and resolve(name, group, variables) is not None)
+            ):
+                attempt += 1
+                name = f"{stem}_{attempt}"
+            dims.append(name)
+        sizes.setdefault(group, {}).update(zip(dims, array.shape, strict=True))
+        named[key] = replace(array, dims=tuple(dims), name=key)
+    return {key: named[key] for key in variables}

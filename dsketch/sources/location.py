@@ -1,0 +1,128 @@
+"""A file or store, local or remote: reading its bytes, and noticing when it changes."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import numpy as np
+
+from dsketch.engine.paths import StorageOptions, filesystem, is_url, redact
+from dsketch.errors import DSketchError, FormatError, NotFoundError, ReadError
+
+_VERSION_FIELDS = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+_BATCH_BYTES = 32 << 20
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """An absolute path or a URL, with what it takes to open it. It prints without credentials."""
+
+    url: str
+    options: StorageOptions = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    @property
+    def is_local(self) -> bool:
+        return not is_url(self.url)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """What a worker must be able to see."""
+        return (self.url,) if self.is_local else ()
+
+    def filesystem(self) -> tuple[Any, str]:
+        return filesystem(self.url, self.options)
+
+    def open(self) -> IO[bytes]:
+        if self.is_local:
+            return open(self.url, "rb")
+        fs, path = self.filesystem()
+        return fs.open(path, "rb", block_size=1 << 20, cache_type="blockcache")
+
+    def size(self) -> int:
+        fs, path = self.filesystem()
+        return int(fs.size(path))
+
+    def require_size(self, needed: int) -> None:
+        if (size := self.size()) < needed:
+            raise FormatError(f"{self} is cut short: it has {size} bytes of {needed}; copy or write it again")
+
+    def ranges(self, starts: Sequence[int], length: int, into: np.ndarray | None = None) -> Iterator[Any]:
+        """`length` bytes from each start: in the rows of `into`, or else in one buffer that is reused."""
+        rows = [np.empty(length, np.uint8)] * len(starts) if into is None else into
+        if self.is_local:
+            with open(self.url, "rb") as file:
+                for start, row in zip(starts, rows, strict=True):
+                    file.seek(start)
+                    self._require_whole(file.readinto(memoryview(row)), length)
+                    yield row
+            return
+        fs, path = self.filesystem()
+        step = max(1, _BATCH_BYTES // length)
+        for first in range(0, len(starts), step):
+            batch = list(starts[first : first + step])
+            answers = fs.cat_ranges([path] * len(batch), batch, [start + length for start in batch])
+            for answer, row in zip(answers, rows[first : first + step], strict=True):
+                if isinstance(answer, Exception):
+                    raise answer
+                self._require_whole(len(answer), length)
+                row[:] = np.frombuffer(answer, np.uint8)
+                yield row
+
+    def _require_whole(self, got: int, wanted: int) -> None:
+        if got != wanted:
+            raise OSError(f"{self} gave {got} bytes where {wanted} were asked for")
+
+    def versions(self) -> Iterator[tuple[Any, ...]]:
+        """The name, size and time or tag of the file, or of every file in the store."""
+        if self.is_local:
+            yield from _local_versions(self.url, "")
+            return
+        fs, path = self.filesystem()
+        fs.invalidate_cache()
+        found = fs.find(path, detail=True)
+        for name, info in sorted(found.items()):
+            yield name, *(str(info.get(key)) for key in _VERSION_FIELDS)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Turn whatever a storage or format library raises into one line that names this location."""
+        try:
+            yield
+        except (DSketchError, MemoryError):
+            raise
+        except Exception as error:
+            cause = error if self.is_local else None  # a traceback would show the URL's credentials
+            if isinstance(error, FileNotFoundError):
+                raise NotFoundError(f"{self} does not exist; check the path") from cause
+            kind = ReadError if isinstance(error, OSError) or not self.is_local else FormatError
+            raise kind(f"cannot read {self}: {self.reason(error)}") from cause
+
+    def reason(self, error: BaseException) -> str:
+        """`error` on one line, without credentials."""
+        text = " ".join(redact(f"{type(error).__name__}: {error}").split())
+        for secret in _secrets(self.options or {}):
+            text = text.replace(secret, "***")
+        return text
+
+
+def _secrets(options: Any) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, dict):
+            yield from _secrets(value)
+        elif isinstance(value, str) and value:
+            words = ("key", "secret", "token", "password", "auth", "connection")
+            yield from [value] if any(word in str(name).lower() for word in words) else []
+
+
+def _local_versions(path: str, name: str) -> Iterator[tuple[Any, ...]]:
+    if os.path.isdir(path):
+        for child in sorted(os.listdir(path)):
+            yield from _local_versions(os.path.join(path, child), f"{name}/{child}")
+    elif os.path.exists(path):
+        status = os.stat(path)
+        yield name, status.st_size, status.st_mtime_ns
