@@ -1,0 +1,81 @@
+"""The encoding of a text file, and its bytes as UTF-8."""
+
+import codecs
+from typing import Any
+
+from dsketch.errors import InputError
+from dsketch.sources.table_base import option
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_ZERO_BYTES = {
+    (False, True, True, True): "utf-32-le",
+    (True, True, True, False): "utf-32-be",
+    (False, True, False, True): "utf-16-le",
+    (True, False, True, False): "utf-16-be",
+}
+
+
+def detect_encoding(head: bytes, given: str | None, title: str) -> tuple[str, tuple[str, ...]]:
+    """The encoding of a file that starts with `head`, and a remark where it is a guess."""
+    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
+        return marked, ()
+    zeros = tuple(head[i:4096:4].count(0) > len(head[i:4096:4]) / 2 for i in range(4))
+    if zeros in _ZERO_BYTES and (given is None or given.startswith(("utf-16", "utf-32"))):
+        return _ZERO_BYTES[zeros], ()
+    if given is not None:
+        return "utf-8" if given == "utf-8-sig" else given, ()
+    if b"\0" in head[:4096]:
+        raise InputError(f"{title} is not a table: it is neither text nor Parquet; convert it to one of them")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252", (
+            f"read {title} as cp1252, since it is not UTF-8; if names or keys look wrong, pass {option('encoding')}",
+        )
+    return "utf-8", ()
+
+
+def keeps_lines(encoding: str) -> bool:
+    """Whether a file can be cut at the bytes of a newline, and each piece be decoded alone."""
+    return "\r\n,0".encode(encoding) == b"\r\n,0" and not encoding.startswith(("iso2022", "utf-7", "hz"))
+
+
+def as_utf8(data: bytes, encoding: str, title: str) -> bytes:
+    """Whole lines in UTF-8. UTF-8 itself is checked later, and only in the cells that are used."""
+    if encoding == "utf-8" or data.isascii():
+        return data
+    try:
+        return data.decode(encoding).encode()
+    except UnicodeError as error:
+        raise _undecodable(error, encoding, title) from None
+
+
+class Recoded:
+    """A stream in any encoding, read as UTF-8. `read` gives about as many bytes as asked for."""
+
+    def __init__(self, stream: Any, encoding: str, title: str) -> None:
+        self._stream, self._encoding, self._title = stream, encoding, title
+        self._decoder = codecs.getincrementaldecoder(encoding)()
+
+    def read(self, count: int) -> bytes:
+        while True:
+            data = self._stream.read(count)
+            try:
+                text = self._decoder.decode(data, final=not data)
+            except UnicodeError as error:
+                raise _undecodable(error, self._encoding, self._title) from None
+            if text or not data:
+                return text.encode()
+
+
+def _undecodable(error: UnicodeError, encoding: str, title: str) -> InputError:
+    near = ""
+    if isinstance(error, UnicodeDecodeError):
+        near = f" near {bytes(error.object[max(0, error.start - 12) : error.end + 4])!r}"
+    return InputError(f"{title} is not valid {encoding}{near}; name its encoding with {option('encoding')}")

@@ -1,0 +1,200 @@
+"""The files behind a path, folder or pattern, and their bytes with any compression undone."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from dsketch.engine.parts import retried
+from dsketch.engine.paths import PathLike, StorageOptions, filesystem, is_url, redact
+from dsketch.errors import InputError, NotFoundError
+from dsketch.sources.table_base import listing
+
+_SPREADSHEET = "is a spreadsheet workbook; save the sheet as CSV, or pass pandas.read_excel(...) of it"
+_COMPRESSIONS = {
+    rb"\x1f\x8b": "gzip",
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2",
+    rb"\xfd7zXZ\x00": "xz",
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": "zstd",
+    rb"\x04\x22\x4d\x18": "lz4",
+    rb"PK\x03\x04": "zip",
+}
+_FORMATS = {
+    rb"PAR1[\x00-\x1f]": "parquet",
+    rb"\x93NUMPY|\x89HDF|CDF[\x01\x02\x05]": "array",
+    rb"\xd0\xcf\x11\xe0": "spreadsheet",
+}
+_SIDE_FILES = re.compile(r"(^|/)([._][^/=]*(/|$)|(?i:readme|licen[sc]e)[^/]*$)|\.(crc|md|json)$")
+
+
+@dataclass(frozen=True)
+class File:
+    """One file. `title` is its name in messages, and `folders` those between it and the folder given."""
+
+    fs: Any
+    path: str
+    title: str
+    size: int | None
+    local: bool
+    folders: tuple[str, ...] = ()
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        """The stored bytes."""
+        with ExitStack() as stack:
+            try:
+                yield stack.enter_context(open(self.path, "rb") if self.local else self._remote())
+            except FileNotFoundError:
+                raise NotFoundError(f"{self.title} does not exist") from None
+
+    def _remote(self) -> Any:
+        if not self._is_http():
+            return self.fs.open(self.path, "rb", block_size=2**23)
+        # Many web servers ignore ranges. Where one does, the file can only be streamed.
+        return self.fs.open(self.path, "rb", **({"block_size": 0} if self.size is None else {}))
+
+    def _is_http(self) -> bool:
+        return self.path.startswith(("http://", "https://"))
+
+    def read(self, start: int, stop: int) -> bytes:
+        """A range of the stored bytes."""
+        if not self.local and self.size is not None:
+            return self.fs.cat_file(self.path, start, min(stop, self.size)) if start < self.size else b""
+        with self.open() as stream:
+            if start:
+                stream.seek(start)
+            return read_fully(stream, stop - start)
+
+    def format(self) -> str:
+        """ "parquet", "array", a compression or "plain", by the first bytes."""
+        head = retried(lambda: self.read(0, 16), self.title)
+        found = next(
+            (name for magic, name in (_COMPRESSIONS | _FORMATS).items() if re.match(magic, head)), ""
+        )
+        if found == "spreadsheet":
+            raise InputError(f"{self.title} {_SPREADSHEET}")
+        return found or "plain"
+
+    @contextmanager
+    def decompressed(self, compression: str) -> Iterator[Any]:
+        with ExitStack() as stack:
+            stream = stack.enter_context(self.open())
+            if compression == "zip":
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                stream = stack.enter_context(archive.open(self._only_member(archive)))
+            elif compression in ("zstd", "lz4"):
+                stream = stack.enter_context(pa.CompressedInputStream(stream, compression))
+            elif compression != "plain":
+                opener: Any = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}[compression]
+                stream = stack.enter_context(opener(stream))
+            yield stream
+
+    def _only_member(self, archive: zipfile.ZipFile) -> str:
+        names = archive.namelist()
+        if "[Content_Types].xml" in names or "mimetype" in names or "Index/Document.iwa" in names:
+            raise InputError(f"{self.title} {_SPREADSHEET}")
+        names = [name for name in names if not name.endswith("/") and not _SIDE_FILES.search(name)]
+        if len(names) != 1:
+            raise InputError(f"{self.title} holds {len(names)} files ({listing(names)}); unpack it first")
+        return names[0]
+
+
+def read_fully(stream: Any, count: int) -> bytes:
+    """`count` bytes, or fewer only at the end of the stream."""
+    chunks = []
+    while count > 0 and (chunk := stream.read(count)):
+        chunks.append(chunk)
+        count -= len(chunk)
+    return b"".join(chunks)
+
+
+def is_zarr(path: PathLike, storage_options: StorageOptions) -> bool:
+    if re.search(r"\.zarr(\.zip)?/?$", os.fspath(path)):
+        return True
+    fs, inner = filesystem(path, storage_options)
+    if inner.startswith(("http://", "https://")):
+        return False
+    markers = ("zarr.json", ".zarray", ".zgroup")
+    return retried(lambda: fs.isdir(inner) and any(fs.exists(f"{inner}/{m}") for m in markers), redact(path))
+
+
+def find_files(paths: Sequence[PathLike], storage_options: StorageOptions) -> list[File]:
+    """The files of each path in turn. Those of a folder or pattern come sorted: part-2 before part-10."""
+    files = []
+    for path in paths:
+        if not os.fspath(path):
+            raise InputError("the path of the table is empty")
+        files += retried(lambda path=path: _expand(path, storage_options), redact(path))  # type: ignore[misc]
+    return files
+
+
+def _expand(path: PathLike, storage_options: StorageOptions) -> list[File]:
+    fs, inner = filesystem(path, storage_options)
+    title, local = redact(os.fspath(path)), not is_url(path)
+    if inner.startswith(("http://", "https://")):
+        return [File(fs, inner, title, _size_if_ranged(fs, inner, title), local=False)]
+    if local and (title == "-" or (os.path.exists(inner) and not (fs.isfile(inner) or fs.isdir(inner)))):
+        raise InputError(
+            f"{title} is a pipe or a device, which cannot be read twice; save it to a file first"
+        )
+    if fs.isfile(inner):
+        return [File(fs, inner, title, fs.size(inner), local)]
+    if fs.isdir(inner):
+        return _in_folder(fs, inner.rstrip("/"), title.rstrip("/"), local)
+    if not re.search(r"[*?\[]", inner):
+        raise NotFoundError(f"{title} does not exist")
+    files = []
+    for name, info in sorted(fs.glob(inner, detail=True).items(), key=lambda item: _natural(item[0])):
+        shown = name if local else redact(fs.unstrip_protocol(name))
+        if os.path.basename(name).startswith((".", "_")) and os.path.basename(inner).startswith("*"):
+            continue
+        if info["type"] == "directory":
+            files += [] if "**" in inner else _in_folder(fs, name, shown, local)
+        else:
+            files.append(File(fs, name, shown, fs.size(name) if local else info["size"], local))
+    if not files:
+        raise NotFoundError(f"no file matches {title}")
+    return files
+
+
+def _in_folder(fs: Any, folder: str, title: str, local: bool) -> list[File]:
+    found = {name[len(folder) + 1 :]: info for name, info in fs.find(folder, detail=True).items()}
+    names = sorted((name for name in found if name and not _SIDE_FILES.search(name)), key=_natural)
+    if any(name.startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json") for name in found):
+        raise InputError(
+            f"{title} is a versioned table whose folder holds old rows too; export it as Parquet"
+        )
+    if not names:
+        raise InputError(f"the folder {title} holds no table files")
+    files = []
+    for name in names:
+        path = f"{folder}/{name}"
+        size = fs.size(path) if local else found[name]["size"]  # a link lists its own size
+        files.append(File(fs, path, f"{title}/{name}", size, local, tuple(name.split("/")[:-1])))
+    return files
+
+
+def _size_if_ranged(fs: Any, url: str, title: str) -> int | None:
+    try:
+        with fs.open(url, "rb", block_size=2, cache_type="none") as stream:
+            if not stream.size or stream.size < 3:
+                return None
+            stream.seek(1)
+            stream.read(1)
+            return stream.size
+    except FileNotFoundError:
+        raise NotFoundError(f"{title} does not exist, or its server refuses or cannot be reached") from None
+    except ValueError:  # how fsspec reports a server without ranges
+        return None
+
+
+def _natural(name: str) -> list[Any]:
+    return [int(run) if position % 2 else run for position, run in enumerate(re.split("([0-9]+)", name))]

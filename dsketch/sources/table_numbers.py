@@ -1,0 +1,207 @@
+"""Cells as floats, exact integers or text; and which of these a sample of cells holds.
+
+`decimal` is "." or ",", or None where the file has not shown which: 1.5 is then read, and 1.234 refused.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsketch.sources.table_base import option
+
+MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-nan", "NULL", "null", "Null", "None", "none")
+MISSING += ("<NA>", "#N/A", "#NA", "\\N")
+PADDING = " \t\u00a0\u202f\u2009\u3000\ufeff\u200b"
+
+_GAPS = " '\u2019\u00a0\u202f\u2009"
+_INT_RANGE = "is outside the range of 64-bit integers (-2^63 to 2^63 - 1)"
+
+
+def _grammar(point: str, group: str) -> str:
+    """Numbers with this decimal sign; digits may be grouped in threes, or as in India. Suits re and RE2."""
+    marks = f"[{group}{_GAPS}]"
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})+|[1-9][0-9]?(?:{marks}[0-9]{{2}})+{marks}[0-9]{{3}})"
+    digits = f"(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][-+\u2212]?[0-9]+|[dD][-+][0-9]+)?"
+    return f"^[-+\u2212]?(?:{digits}|(?i:inf|infinity))$"
+
+
+_NUMBER = {".": re.compile(_grammar(".", ",")), ",": re.compile(_grammar(",", "."))}
+_AMBIGUOUS = re.compile("^[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}$")
+_PLAIN_INT = re.compile("0|-?[1-9][0-9]{0,18}")
+_ZERO_PADDED = re.compile("0[0-9]+|[0-9]{20,}")
+_DECORATED = re.compile("[-+(]?[$€£¥]? ?[-+]?[0-9][0-9., ]*[ \u00a0]?[%$€£¥)-]?")
+
+
+class BadCell(Exception):
+    """A cell that is not of the wanted type. The view adds where it is."""
+
+    def __init__(self, row: int, value: object, problem: str) -> None:
+        self.row, self.value, self.problem = row, value, problem
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number with either decimal sign."""
+    return bool(_NUMBER["."].match(cell) or _NUMBER[","].match(cell))
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether `cell` is meant as a number, though it may carry a currency or percent sign."""
+    return (
+        is_number(cell)
+        or bool(_DECORATED.fullmatch(cell) and not cell[-1].isdigit())
+        or (cell.lstrip("-+")[:1] in tuple("$€£¥") and bool(_DECORATED.fullmatch(cell)))
+    )
+
+
+def kind_of(cells: Iterable[str], missing: Sequence[str] = ()) -> str:
+    """The kind of a column, as `Table` defines it, from some of its trimmed cells."""
+    filled = [cell for cell in cells if cell]
+    present = [cell for cell in filled if cell not in MISSING and cell not in missing]
+    if not present:
+        return "empty"
+    if all(map(_PLAIN_INT.fullmatch, filled)):
+        return "int"
+    if all(map(is_number, present)):
+        return "mixed" if any(map(_ZERO_PADDED.fullmatch, present)) else "float"
+    # Signs such as "?" or "-" may fill most of a column of numbers, so only words count against it.
+    numerals = sum(map(is_numeral, present))
+    words = sum(any(map(str.isalnum, cell)) for cell in present) - numerals
+    return "mixed" if numerals and numerals >= words else "text"
+
+
+def decimal_of(cells: Iterable[str], usual: str | None) -> str | None:
+    """The decimal sign that most of the telling cells have, or `usual` if none tells."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        if "," in cell or "." in cell:
+            fits = [sign for sign, number in _NUMBER.items() if number.match(cell)]
+            if len(fits) == 1:
+                votes[fits[0]] += 1
+            elif fits and "," in cell:
+                usual = None
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else usual
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return str(kind) in ("string", "large_string", "string_view", "binary", "large_binary", "binary_view")
+
+
+def to_text(column: Any) -> pa.Array:
+    """Any column as large strings, null where it is blank."""
+    column = _plain(column)
+    try:
+        text = column.cast(pa.large_string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        for row, value in enumerate(column.to_pylist()):
+            if isinstance(value, bytes) and value.decode(errors="ignore").encode() != value:
+                problem = f"is not UTF-8; name the file's encoding with {option('encoding')}"
+                raise BadCell(row, value.decode(errors="replace"), problem) from None
+        raise BadCell(0, column[0], f"is of type {column.type}, not text") from None
+    blank = pc.equal(text, "")
+    if pa.types.is_floating(column.type):
+        blank = pc.is_nan(column)
+    return pc.if_else(blank, None, text) if pc.any(blank).as_py() else text
+
+
+def to_floats(column: Any, decimal: str | None, missing: Sequence[str]) -> np.ndarray:
+    """Any column as float64, NaN where it is blank."""
+    column = _plain(column)
+    if is_text(column.type):
+        column = _standard(column, decimal, missing)
+    elif pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())  # the direct cast does not round correctly
+    else:
+        _require_numeric(column)
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def to_integers(column: Any, decimal: str | None, missing: Sequence[str]) -> pa.Array:
+    """Any column as int64, null where it is blank. Text never passes through a float."""
+    column = _plain(column)
+    if is_text(column.type):
+        column = _standard(column, decimal, missing)
+    else:
+        _require_numeric(column)
+    if pa.types.is_floating(column.type):
+        return _whole_floats(column.to_numpy(zero_copy_only=False))
+    try:
+        return column.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return pa.array([_whole(row, value) for row, value in enumerate(column.to_pylist())], pa.int64())
+
+
+def _plain(column: Any) -> pa.Array:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _require_numeric(column: pa.Array) -> None:
+    types = pa.types
+    if not any(
+        test(column.type)
+        for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
+    ):
+        raise BadCell(0, column[0] if len(column) else "", f"is of type {column.type}, not a number")
+
+
+def _standard(column: pa.Array, decimal: str | None, missing: Sequence[str]) -> pa.Array:
+    """Numbers in text, spelled as Arrow reads them, and null where missing."""
+    text = pc.utf8_trim(to_text(column), PADDING)
+    text = pc.if_else(pc.is_in(text, pa.array([*MISSING, *missing], text.type)), None, text)
+    bad = pc.invert(pc.match_substring_regex(text, _NUMBER[decimal or "."].pattern))
+    if decimal is None:
+        bad = pc.or_(bad, pc.match_substring_regex(text, _AMBIGUOUS.pattern))
+    if (row := pc.index(bad, True).as_py()) >= 0:
+        raise BadCell(row, text[row].as_py(), _why_not(text[row].as_py(), decimal))
+    present = text.buffers()[2].to_pybytes() if len(text) > text.null_count else b""
+    changes = dict.fromkeys(_GAPS + ("." if decimal == "," else ",") + "+", "")
+    for old, new in (changes | {decimal or ".": ".", "\u2212": "-", "d": "e", "D": "e"}).items():
+        if old != new and old.encode() in present:
+            text = pc.replace_substring(text, old, new)
+    return text
+
+
+def _why_not(cell: str, decimal: str | None) -> str:
+    if decimal is None and _AMBIGUOUS.match(cell):
+        return f'may have decimals or thousands; say which with {option("decimal")}, as "." or ","'
+    if is_number(cell):
+        other = "." if decimal == "," else ","
+        return f'is not a number with the decimal sign "{decimal or "."}"; correct it, or pass {option("decimal", other)}'
+    if is_numeral(cell):
+        return "is not a plain number; save the column without currency, percent or accounting signs"
+    return f"is not a number; correct it, choose other columns, or count it as blank with {option('missing')}"
+
+
+def _whole_floats(values: np.ndarray) -> pa.Array:
+    blank = np.isnan(values)
+    exact = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    for bad, problem in (
+        (np.abs(values) > exact, f"is too large to be exact as {values.dtype}; store the column as integers"),
+        (~blank & (values != np.rint(values)), "is not a whole number"),
+    ):
+        if bad.any():
+            raise BadCell(int(bad.argmax()), values[bad.argmax()], problem)
+    return pa.array(np.where(blank, 0, values).astype(np.int64), mask=blank)
+
+
+def _whole(row: int, value: Any) -> int | None:
+    if value is None:
+        return None
+    try:
+        number = Decimal(value)
+    except InvalidOperation:
+        raise BadCell(row, value, _INT_RANGE) from None
+    if not -(2**63) <= number < 2**63:
+        raise BadCell(row, value, _INT_RANGE)
+    if number != number.to_integral_value():
+        raise BadCell(row, value, "is not a whole number")
+    # A spreadsheet shows a long identifier as 1.23457E+15, and saves it so.
+    if number.adjusted() >= 11 and int(number.as_tuple().exponent) > 0 and len(number.as_tuple().digits) > 1:
+        raise BadCell(row, value, "may have lost digits to its exponent; save the column with all digits")
+    return int(number)

@@ -1,0 +1,126 @@
+"""Parquet files as parts: runs of row groups, each read in batches."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dsketch.engine.cluster import require_visible
+from dsketch.engine.parts import LazyParts, Part, retried
+from dsketch.errors import FormatError, InputError
+from dsketch.sources.table_base import Cells, Source, listing, row_place, unique_names
+from dsketch.sources.table_files import File
+from dsketch.sources.table_frames import arrow_kind, piece_rows
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Row groups of a file, and the rows before them in the file and in the table."""
+
+    file: File
+    groups: range
+    in_file: int
+    start: int
+
+
+class ParquetSource(Source):
+    """Folders named key=value, as partitioned writers make them, give further columns of text."""
+
+    def __init__(self, files: Sequence[File], title: str) -> None:
+        self.title, self._files = title, files
+        described = [retried(partial(_describe, file), file.title) for file in files]
+        kinds, self._groups = [kinds for kinds, _ in described], [groups for _, groups in described]
+        for file, its in zip(files, kinds, strict=True):
+            if its.keys() != kinds[0].keys():
+                raise InputError(
+                    f"{file.title} has the columns {listing(list(its))}, and {files[0].title} has "
+                    f"{listing(list(kinds[0]))}; the files of one table must have the same columns"
+                )
+        self.names = tuple(kinds[0])
+        found = [{its[name] for its in kinds} - {"empty"} or {"empty"} for name in self.names]
+        self.kinds = tuple(k.pop() if len(k) == 1 else "mixed" if "text" in k else "float" for k in found)
+
+    def parts(self, types: Mapping[int, str], indexed: bool) -> Sequence[Part]:
+        require_visible([file.path for file in self._files if file.local])
+        batch, runs, start = piece_rows(len(types)), [], 0
+        for file, groups in zip(self._files, self._groups, strict=True):
+            first = in_file = rows = 0
+            for group, count in enumerate(groups):
+                rows += count
+                if group + 1 == len(groups) or rows + groups[group + 1] > batch:
+                    runs.append(_Run(file, range(first, group + 1), in_file, start))
+                    first, in_file, start, rows = group + 1, in_file + rows, start + rows, 0
+        runs = [run for run in runs if start] or [_Run(self._files[0], range(0), 0, 0)]
+        names = [self.names[position] for position in types]
+        return LazyParts(len(runs), partial(_part, runs, names, batch))
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[pq.ParquetFile]:
+    if file.size is None:
+        raise InputError(
+            f"the server of {file.title} does not send byte ranges, which Parquet needs; download it"
+        )
+    with pa.OSFile(file.path) if file.local else file.open() as stream:
+        try:
+            # With a buffer, a huge row group is read piece by piece.
+            parquet = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+        except pa.ArrowInvalid as error:
+            raise FormatError(f"{file.title} is a damaged or incomplete Parquet file: {error}") from error
+        yield parquet
+
+
+def _describe(file: File) -> tuple[dict[str, str], list[int]]:
+    """Each column's kind, and the rows of each row group."""
+    with _opened(file) as parquet:
+        schema, meta = parquet.schema_arrow, parquet.metadata
+        kinds = dict(zip(unique_names(schema.names), map(arrow_kind, schema.types), strict=True))
+        groups = [meta.row_group(group).num_rows for group in range(meta.num_row_groups)]
+    unnamed_index = re.compile(r"__index_level_\d+__|__null_dask_index__")
+    kinds = {name: kind for name, kind in kinds.items() if not unnamed_index.fullmatch(name)}
+    return kinds | {name: "text" for name in _partition(file) if name not in kinds}, groups
+
+
+def _partition(file: File) -> dict[str, str | None]:
+    pairs = (unquote(folder).split("=", 1) for folder in file.folders if "=" in folder)
+    return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+
+
+def _part(runs: Sequence[_Run], names: Sequence[str], batch: int, index: int) -> Part:
+    run = runs[index]
+    return Part.stream(
+        partial(_cells, run, names, batch), f"row group {run.groups.start} of {run.file.title}"
+    )
+
+
+def _cells(run: _Run, names: Sequence[str], batch: int) -> Iterator[Cells]:
+    if not run.groups:
+        yield Cells([pa.nulls(0) for _ in names], 0, partial(row_place, run.file.title, 0))
+        return
+    with _opened(run.file) as parquet:
+        given = parquet.schema_arrow.names
+        stored = dict(zip(unique_names(given), given, strict=True))
+        wanted = {stored[name] for name in names if name in stored}
+        present = [name for name in stored if stored[name] in wanted]
+        chosen = (
+            [name for name in dict.fromkeys(given) if name in wanted]
+            if len(set(given)) == len(given)
+            else None
+        )
+        present, done = present if chosen is not None else list(stored), 0
+        for rows in parquet.iter_batches(batch, run.groups, chosen, use_threads=False):
+            found: dict[str, Any] = dict(zip(present, rows.columns, strict=False))
+            columns = [
+                found[name]
+                if name in found
+                else pa.repeat(pa.scalar(_partition(run.file)[name], pa.string()), len(rows))
+                for name in names
+            ]
+            yield Cells(columns, run.start + done, partial(row_place, run.file.title, run.in_file + done))
+            done += len(rows)

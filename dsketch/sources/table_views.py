@@ -1,0 +1,264 @@
+"""A table's cells as float matrices or as exact columns, with blanks refused or counted."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from dsketch.engine.memory import Footprint
+from dsketch.engine.parts import Part, transform
+from dsketch.engine.reduce import gather
+from dsketch.errors import InputError
+from dsketch.sources.table_base import Cells, Source, listing, option, quoted
+from dsketch.sources.table_notes import TableNotes
+from dsketch.sources.table_numbers import BadCell, to_floats, to_integers, to_text
+
+_ADVICE = "lower the Dask setting dsketch.block-size, or use smaller partitions"
+
+
+@dataclass(frozen=True, eq=False)
+class NumericPiece:
+    """Rows of a table as floats. `start` is the table position of the first, had none been skipped."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    start: int
+    _kept: np.ndarray | None
+    _place: Callable[[int], str]
+    _notes: TableNotes
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def index(self) -> np.ndarray:
+        """Each row's position in the whole table, from 0."""
+        if self._kept is None:
+            return np.arange(self.start, self.start + len(self), dtype=np.int64)
+        return self.start + self._kept
+
+    @cached_property
+    def notes(self) -> TableNotes:
+        if not len(self):
+            return self._notes
+        first = self.values[0]
+        # A few rows rule out nearly every column, so that this costs no pass over memory.
+        alike = np.flatnonzero((self.values[:: max(1, len(self) // 64)] == first).all(axis=0))
+        constants = {self.names[j]: float(first[j]) for j in alike if (self.values[:, j] == first[j]).all()}
+        return replace(self._notes, constants=constants)
+
+    def place(self, row: int) -> str:
+        """Where `values[row]` came from, for an error message."""
+        return self._place(int(row if self._kept is None else self._kept[row]))
+
+    def require_finite(self) -> None:
+        """Name the first blank or infinity, if there is one."""
+        _refuse(~np.isfinite(self.values), self.values, self.names, self.place)
+
+    @staticmethod
+    def _joined(pieces: Sequence["NumericPiece"]) -> "NumericPiece":
+        values, index = np.concatenate([p.values for p in pieces]), np.concatenate([p.index for p in pieces])
+        notes = sum((piece.notes for piece in pieces), TableNotes())
+
+        def place(position: int) -> str:
+            return _place_among(pieces, int(np.searchsorted(index, position)))
+
+        return NumericPiece(values, pieces[0].names, 0, index, place, notes)
+
+
+@dataclass(frozen=True, eq=False)
+class TypedPiece:
+    """Rows of a table as exact columns: int64 or float64 arrays, and pyarrow large strings for text."""
+
+    columns: tuple[Any, ...]
+    names: tuple[str, ...]
+    notes: TableNotes
+    _kept: np.ndarray | None
+    _place: Callable[[int], str]
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def place(self, row: int) -> str:
+        """Where a row came from, for an error message."""
+        return self._place(int(row if self._kept is None else self._kept[row]))
+
+    @staticmethod
+    def _joined(pieces: Sequence["TypedPiece"]) -> "TypedPiece":
+        columns = tuple(
+            np.concatenate(chunks) if isinstance(chunks[0], np.ndarray) else pa.concat_arrays(chunks)
+            for chunks in zip(*(piece.columns for piece in pieces), strict=True)
+        )
+        notes = sum((piece.notes for piece in pieces), TableNotes())
+        return TypedPiece(columns, pieces[0].names, notes, None, partial(_place_among, pieces))
+
+
+P = TypeVar("P", NumericPiece, TypedPiece)
+
+
+@dataclass(frozen=True, eq=False)
+class TableView(Generic[P]):
+    """Chosen columns of a table, as `parts` that give at least one piece, in the order of the rows."""
+
+    names: tuple[str, ...]
+    parts: Sequence[Part]
+    title: str
+    piece_bytes: int
+    _read_bytes: int
+
+    def footprint(self, *, sketch: int = 0, copies: float = 1, work: int = 0) -> Footprint:
+        """The memory of a pass that needs `copies` more of a piece's size, and `work` bytes beside them."""
+        peak = self._read_bytes + int(copies * self.piece_bytes) + work
+        return Footprint(self.piece_bytes, peak, sketch, _ADVICE)
+
+    def read(self) -> P:
+        """Every row as one piece, here on the client."""
+        pieces: list[Any] = gather(
+            self.parts, _same, label=f"reading {self.title}", footprint=self.footprint()
+        )
+        return pieces[0] if len(pieces) == 1 else pieces[0]._joined(pieces)
+
+
+def numeric_view(
+    source: Source, chosen: Sequence[int] | None, blanks: str, keep_float32: bool
+) -> TableView[NumericPiece]:
+    notes = TableNotes(source.title, remarks=source.remarks)
+    if chosen is None:
+        chosen, notes = _numeric_columns(source, notes)
+    names = tuple(source.names[position] for position in chosen)
+    step = partial(_numeric_piece, names, blanks, keep_float32, notes)
+    parts = transform(source.parts(dict.fromkeys(chosen, "float"), indexed=True), step)
+    return TableView(names, parts, source.title, *source.memory(len(names)))
+
+
+def typed_view(source: Source, types: Mapping[int, str], blanks: str) -> TableView[TypedPiece]:
+    names = tuple(source.names[position] for position in types)
+    notes = TableNotes(source.title, remarks=source.remarks)
+    step = partial(_typed_piece, names, tuple(types.values()), blanks, notes)
+    parts = transform(source.parts(types, indexed=False), step)
+    return TableView(names, parts, source.title, *source.memory(len(names)))
+
+
+def _numeric_columns(source: Source, notes: TableNotes) -> tuple[list[int], TableNotes]:
+    def named(kind: str) -> tuple[str, ...]:
+        return tuple(name for name, its in zip(source.names, source.kinds, strict=True) if its == kind)
+
+    chosen = [j for j, kind in enumerate(source.kinds) if kind not in ("text", "empty")]
+    remarks = list(notes.remarks)
+    if source.row_labels in chosen and len(chosen) > 1:
+        chosen.remove(source.row_labels)
+        remarks.append("left out the first column, which has no name and numbers the rows")
+    if named("empty"):
+        remarks.append(f"left out column(s) whose first rows are all blank: {listing(named('empty'))}")
+    if not chosen and not named("text"):
+        raise InputError(f"{source.title} has no rows with values")
+    if not chosen:
+        raise InputError(
+            f"{source.title} has no numeric column among {listing(source.names)}; "
+            f"if it is a text file that was split wrongly, pass {option('delimiter')}"
+        )
+    return chosen, replace(notes, text_columns=named("text"), remarks=tuple(remarks))
+
+
+def _numeric_piece(
+    names: tuple[str, ...], blanks: str, keep_float32: bool, notes: TableNotes, cells: Cells
+) -> NumericPiece:
+    if isinstance(cells.columns, np.ndarray):
+        narrow = keep_float32 and cells.columns.dtype == np.float32
+        values = np.ascontiguousarray(cells.columns, np.float32 if narrow else np.float64)
+    else:
+        values = _matrix(_converted(cells, names, ("float",) * len(names)))
+    notes, kept = replace(notes, rows=len(values), remarks=notes.remarks + cells.remarks), None
+    if blanks != "keep" and not _surely_finite(values):
+        _refuse(np.isinf(values) if blanks == "skip" else ~np.isfinite(values), values, names, cells.place)
+        kept, notes = _without_blanks(np.isnan(values), names, notes, cells.place)
+    values = values if kept is None else values[kept]
+    return NumericPiece(values, names, cells.start, kept, cells.place, notes)
+
+
+def _typed_piece(
+    names: tuple[str, ...], types: tuple[str, ...], blanks: str, notes: TableNotes, cells: Cells
+) -> TypedPiece:
+    if isinstance(cells.columns, np.ndarray):
+        cells = replace(cells, columns=[pa.array(column) for column in cells.columns.T])
+    columns = _converted(cells, names, types)
+    notes, kept = replace(notes, rows=len(columns[0]), remarks=notes.remarks + cells.remarks), None
+    if not all(_surely_finite(c) if isinstance(c, np.ndarray) else c.null_count == 0 for c in columns):
+        marks = _matrix(
+            [c if isinstance(c, np.ndarray) else np.where(c.is_null(), np.nan, 0) for c in columns]
+        )
+        _refuse(np.isinf(marks) if blanks == "skip" else ~np.isfinite(marks), marks, names, cells.place)
+        kept, notes = _without_blanks(np.isnan(marks), names, notes, cells.place)
+    if kept is not None:
+        columns = [column.take(kept) for column in columns]
+    final = (c.to_numpy() if kind == "int" else c for c, kind in zip(columns, types, strict=True))
+    return TypedPiece(tuple(final), names, notes, kept, cells.place)
+
+
+def _converted(cells: Cells, names: Sequence[str], types: Sequence[str]) -> list[Any]:
+    columns = []
+    for column, name, kind in zip(cells.columns, names, types, strict=True):
+        try:
+            if kind == "text":
+                columns.append(to_text(column))
+            else:
+                convert = to_floats if kind == "float" else to_integers
+                columns.append(convert(column, cells.decimal, cells.missing))
+        except BadCell as bad:
+            where = f"{cells.place(bad.row)}, column {quoted(name)}"
+            raise InputError(f"{where}: {quoted(bad.value)} {bad.problem}") from None
+    return columns
+
+
+def _matrix(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Columns side by side, copied in bands of rows that stay in the cache."""
+    matrix = np.empty((len(columns[0]), len(columns)))
+    band = max(1024, 2**15 // len(columns))
+    for first in range(0, len(matrix), band):
+        for j, column in enumerate(columns):
+            matrix[first : first + band, j] = column[first : first + band]
+    return matrix
+
+
+def _surely_finite(values: np.ndarray) -> bool:
+    """One pass at the speed of BLAS. False also where the squares overflow."""
+    flat = values.reshape(-1)
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(np.dot(flat, flat)))
+
+
+def _refuse(bad: np.ndarray, values: np.ndarray, names: Sequence[str], place: Callable[[int], str]) -> None:
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
+        what = "a blank or NaN" if np.isnan(values[row, column]) else "an infinity"
+        raise InputError(
+            f"{place(row)} has {what} in column {quoted(names[column])}; fill or remove such rows"
+        )
+
+
+def _without_blanks(
+    blank: np.ndarray, names: Sequence[str], notes: TableNotes, place: Callable[[int], str]
+) -> tuple[np.ndarray | None, TableNotes]:
+    """The rows to keep (None for all), and the notes with the others counted."""
+    skipped = blank.any(axis=1)
+    if not skipped.any():
+        return None, notes
+    kept = np.flatnonzero(~skipped).astype(np.int64)
+    counts = {name: int(n) for name, n in zip(names, blank[skipped].sum(axis=0), strict=True) if n}
+    first = place(int(skipped.argmax()))
+    return kept, replace(
+        notes, rows=len(kept), blank_rows=int(skipped.sum()), blanks=counts, first_blank=first
+    )
+
+
+def _place_among(pieces: Sequence[Any], row: int) -> str:
+    ends = np.cumsum([len(piece) for piece in pieces])
+    number = int(np.searchsorted(ends, row, side="right"))
+    return pieces[number].place(row - int(ends[number]) + len(pieces[number]))
+
+
+def _same(piece: Any) -> Any:
+    return piece

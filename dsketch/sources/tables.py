@@ -1,0 +1,177 @@
+"""The one table reader: any table source as engine `Part`s, in a numeric or a typed view.
+
+A family's function takes `table_options=None` (a `TableOptions`, or a dict of its fields) and
+`storage_options=None`, and passes them on. A command gets them from `cli.table_options`. ::
+
+    table = open_table(source, table_options=table_options, storage_options=storage_options)
+    table.names       # ("x", "y"); ("0", "1") for an array, or a file without a header
+    table.kinds       # "int", "float", "text", "mixed" or "empty" each: see `Table`
+    table.has_header, table.title
+
+The numeric view gives float matrices::
+
+    view = table.numeric(columns=None, blanks="skip")   # None: every numeric column
+    view.names, view.parts, view.footprint(sketch=..., copies=...)
+
+    def sketch(piece: NumericPiece):
+        piece.values      # rows x columns, float64, C order. Shared: never write to it. May have no rows.
+        piece.index       # int64: each row's position in the whole table; skipped rows keep their numbers
+        piece.place(i)    # "line 7 of a.csv" or "row 5 of the array", for an error about values[i]
+        return ..., piece.notes
+
+    ..., notes = reduce(view.parts, sketch, merge, ...)   # add notes up with `+`, in one pass only
+    notes.warn()          # one TableWarning, if anything was left out; also .messages(), .as_dict()
+    notes.require_rows()  # an error that says why, if no row is left
+    notes.rows, notes.blank_rows, notes.blanks, notes.text_columns, notes.constant_columns
+
+Constant columns stay in the matrix and are only reported. The typed view gives exact columns::
+
+    view = table.typed({"word": "text", -1: "float"}, blanks="error")   # by name or position
+    piece.columns         # in that order: int64 or float64 arrays; a pyarrow large_string array for "text"
+    piece.place(i), piece.notes, len(piece)
+
+Parts can be read any number of times; `pin` them before several passes. `piece.index` is the same for
+any format and part size. `view.read()` gives a small table whole, as one piece.
+`write_table(path, {"x": x, "y": y}, overwrite=...)` writes CSV, TSV or Parquet.
+"""
+
+import difflib
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dsketch.engine.arguments import choice
+from dsketch.engine.paths import StorageOptions
+from dsketch.errors import InputError, InputTypeError, UnknownNameError
+from dsketch.sources.table_base import Source, TableOptions, TableOptionsLike, listing
+from dsketch.sources.table_notes import TableNotes, TableWarning
+from dsketch.sources.table_open import open_source
+from dsketch.sources.table_views import NumericPiece, TableView, TypedPiece, numeric_view, typed_view
+from dsketch.sources.table_writer import csv_text, write_table
+
+__all__ = [
+    "NumericPiece",
+    "Table",
+    "TableNotes",
+    "TableOptions",
+    "TableOptionsLike",
+    "TableView",
+    "TableWarning",
+    "TypedPiece",
+    "csv_text",
+    "open_table",
+    "write_table",
+]
+
+Column = str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table whose columns are known and whose rows are not yet read.
+
+    The `kinds` of a text file come from its first rows. "int": plain whole numbers only. "float": numbers,
+    or marks of a missing one. "mixed": mostly numbers, but with words or leading zeros, so that as a key
+    it is text and as a value it is a number. "empty": all blank. "text": anything else, dates too.
+    """
+
+    _source: Source
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._source.names
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self._source.kinds
+
+    @property
+    def has_header(self) -> bool:
+        """False where the names are only positions."""
+        return self._source.has_header
+
+    @property
+    def title(self) -> str:
+        """The table in an error message."""
+        return self._source.title
+
+    def position(self, column: Column) -> int:
+        """Where a column is, given its name or its position (from 0, or from -1 at the end)."""
+        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
+            raise InputTypeError(f"a column is given by its name or position, not by {column!r}")
+        text, count = str(column), len(self.names)
+        if isinstance(column, str) and text in self.names:
+            return self.names.index(text)
+        if text.removeprefix("-").isdecimal() and -count <= int(text) < count:
+            return int(text) % count
+        close = difflib.get_close_matches(text, self.names, n=1) if isinstance(column, str) else []
+        hint = f'; did you mean "{close[0]}"?' if close else ""
+        raise UnknownNameError(
+            f"{self.title} has no column {column!r}; its {count} column(s) are {listing(self.names)}{hint}"
+        )
+
+    def numeric(
+        self,
+        columns: Column | Iterable[Column] | None = None,
+        *,
+        blanks: str = "error",
+        keep_float32: bool = False,
+    ) -> TableView[NumericPiece]:
+        """The table as float matrices. Text files and Dask frames may be read once here, to count rows.
+
+        Parameters
+        ----------
+        columns : by default every numeric column; the notes name the others.
+        blanks : what a blank or NaN does. "error" names its row, and "skip" leaves the row out and counts
+            it; an infinity is an error in both. "keep" checks nothing and so saves a pass over memory:
+            call `piece.require_finite()` once a sum is not finite.
+        keep_float32 : leave a float32 array as it is, without a copy.
+        """
+        choice("blanks", blanks, ("error", "skip", "keep"))
+        if columns is None:
+            return numeric_view(self._source, None, blanks, keep_float32)
+        several = isinstance(columns, Iterable) and not isinstance(columns, str)
+        chosen = self._positions(columns if several else [columns])  # type: ignore[arg-type, list-item]
+        return numeric_view(self._source, chosen, blanks, keep_float32)
+
+    def typed(self, columns: Mapping[Any, str], *, blanks: str = "error") -> TableView[TypedPiece]:
+        """Chosen columns, each as "int" (exact, int64), "float" (finite) or "text".
+
+        Text is verbatim but for blanks around it: "NA", "null" and "007" stay as they are, and only an
+        empty cell is blank. `blanks` is "error" or "skip".
+        """
+        choice("blanks", blanks, ("error", "skip"))
+        types = [choice("a column's type", kind, ("int", "float", "text")) for kind in columns.values()]
+        return typed_view(self._source, dict(zip(self._positions(columns), types, strict=True)), blanks)
+
+    def _positions(self, columns: Iterable[Column]) -> list[int]:
+        positions = [self.position(column) for column in columns]
+        if not positions:
+            raise InputError(f"no column of {self.title} was chosen; it has {listing(self.names)}")
+        if len(set(positions)) < len(positions):
+            twice = next(p for p in positions if positions.count(p) > 1)
+            raise InputError(f'column "{self.names[twice]}" of {self.title} was chosen twice')
+        return positions
+
+
+def open_table(
+    source: Any,
+    *,
+    table_options: TableOptionsLike = None,
+    variable: str | None = None,
+    storage_options: StorageOptions = None,
+) -> Table:
+    """Find the columns of a table, from its metadata or its first rows.
+
+    Parameters
+    ----------
+    source : a path, URL, folder, glob pattern or list of them (delimited text, compressed or not, or
+        Parquet); a pandas or Dask frame; a pyarrow table; a dict of columns; an xarray Dataset; or
+        a 1-D or 2-D array in any form that `as_array` takes.
+    table_options : how text files are written, where that cannot be detected.
+    variable : the array to take from a source that holds several.
+    """
+    if isinstance(source, Table):
+        return source
+    return Table(open_source(source, TableOptions.of(table_options), variable, storage_options))
