@@ -38,10 +38,10 @@ def portable(store: Any) -> Any:
         return LocalStore(absolute(store.root), read_only=True)
     if type(store) is ZipStore:
         archive = getattr(store, "_zf", None)
-        is_open = archive is not None and archive.fp is not None
-        if is_open and store.mode != "r":
+        mode = archive.mode if archive is not None and archive.fp is not None else None
+        if mode not in (None, "r"):
             raise InputError(f"{store.path} is still open for writing; close the ZipStore first")
-        if not (is_open and store.path.is_absolute()):
+        if mode is None or not store.path.is_absolute():
             return zip_store(absolute(store.path))  # unpickled in mode "w", it would empty the file
     return store
 

@@ -151,7 +151,7 @@ class _Walk:
         return self.contents
 
     def _summary(self, group: zarr.Group) -> list[str] | None:
-        """The members in consolidated metadata. It may be out of date, so listing is better where it works."""
+        """The members in consolidated metadata. It may be out of date, so listing comes first."""
         plain_http = isinstance(self.store, FsspecStore) and "http" in self.store.fs.protocol
         if self.store.supports_listing and not plain_http:
             return None
