@@ -1,0 +1,56 @@
+"""Predict a core's error and size at any step, and find the step that meets a goal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsketch.engine.jit import kernel
+
+# A float32's exponent and three leading digits name its bin.
+_BIN_SIZES = (np.arange(2040, dtype=np.int32) << 20 | 1 << 19).view(np.float32).astype(np.float64)
+
+
+@kernel
+def _histogram(values: np.ndarray) -> np.ndarray:
+    counts = np.zeros(2048, np.int64)
+    for value in values:
+        counts[np.uint32(np.float32(value).view(np.int32) >> 20 & 2047)] += 1
+    return counts[:2040]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """`counts[i]` coefficients have about the magnitude `sizes[i]`.
+
+    The formulas are fits to the real coder, good to about 10%. Callers correct them by real runs.
+    """
+
+    sizes: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, core: np.ndarray) -> "Curve":
+        counts = _histogram(np.ascontiguousarray(core).ravel())
+        return cls(_BIN_SIZES[counts > 0], counts[counts > 0].astype(np.float64))
+
+    def scaled(self, size: float, count: float = 1.0) -> "Curve":
+        return Curve(self.sizes * size, self.counts * count)
+
+    def squared_error(self, step: float) -> float:
+        # A coefficient under about one step becomes zero; the trellis leaves 0.26 step^2 on a large one.
+        t = np.minimum(self.sizes / step, 1e6)
+        kept = (t / 1.05) ** 8
+        return float(self.counts @ ((t**2 + 0.262 * kept) / (1 + kept))) * step**2
+
+    def bytes(self, step: float) -> float:
+        t = np.minimum(self.sizes / step, 1e30)
+        return float(self.counts @ (np.log2(1 + (1.5 * t) ** 8) / 8 + 1.3 * t**4 / (1.4 + t**4))) / 8
+
+
+def largest_step(fits: Callable[[float], bool], lowest: float = 2.0**-50, highest: float = 2.0**16) -> float:
+    """Bisect for the step at which `fits` turns false; an end of the range if it never changes."""
+    for _ in range(20):
+        middle = lowest * (highest / lowest) ** 0.5
+        lowest, highest = (middle, highest) if fits(middle) else (lowest, middle)
+    return lowest

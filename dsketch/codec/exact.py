@@ -1,0 +1,70 @@
+"""Numbers <-> bytes with nothing lost."""
+
+import math
+
+import numpy as np
+from numcodecs import zstd
+
+from dsketch.codec.levels import read_levels, write_levels
+from dsketch.codec.wire import Reader, Writer
+from dsketch.engine.grid import Shape
+from dsketch.errors import FormatError
+
+
+def _bytes_of(values: np.ndarray) -> np.ndarray:
+    flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1)
+    return flat.view(np.uint8).reshape(flat.size, flat.itemsize)
+
+
+def write_bytes(out: Writer, values: np.ndarray) -> None:
+    """Zstandard on the values' bytes, as they are or grouped by significance."""
+    table = _bytes_of(values)
+    middle = table[max(len(table) // 2 - 16384, 0) :][:32768]
+    grouped = len(zstd.compress(middle.T.tobytes(), 3)) < len(zstd.compress(middle.tobytes(), 3))
+    out.number(grouped)
+    out.sized(zstd.compress((table.T if grouped else table).tobytes(), 5))
+
+
+def read_bytes(source: Reader, count: int, dtype: np.dtype) -> np.ndarray:
+    grouped, packed = source.number(1, "the byte order"), source.sized()
+    table = np.zeros(count * dtype.itemsize, np.uint8)
+    try:
+        zstd.decompress(packed, table)  # into a buffer of ours, whatever size the frame claims
+    except (RuntimeError, ValueError) as error:
+        raise FormatError(f"its exact values cannot be unpacked ({error})") from error
+    ordered = np.ascontiguousarray(table.reshape(dtype.itemsize, count).T) if grouped else table
+    return ordered.reshape(-1).view(dtype.newbyteorder("<")).astype(dtype, copy=False)
+
+
+def _difference(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.diff(values, axis=axis, prepend=0)
+
+
+def _rough_bits(values: np.ndarray) -> float:
+    return float(np.log2(1 + np.abs(values)).sum() + np.count_nonzero(values))
+
+
+def write_integers(out: Writer, values: np.ndarray, *, smooth: bool) -> None:
+    """Whole float64 numbers under 2^44; if `smooth`, as differences along the axes where that pays."""
+    axes = []
+    if smooth:
+        side = math.ceil(2 ** (17 / max(sum(n > 1 for n in values.shape), 1)))
+        sample = values[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in values.shape)]
+        for _ in range(min(values.ndim, 4)):
+            trials = {a: _rough_bits(_difference(sample, a)) for a in range(values.ndim) if a not in axes}
+            axis = min(trials, key=trials.__getitem__)
+            if trials[axis] >= _rough_bits(sample):
+                break
+            axes.append(axis)
+            sample, values = _difference(sample, axis), _difference(values, axis)
+    out.number(sum(1 << axis for axis in axes))
+    write_levels(out, values)
+
+
+def read_integers(source: Reader, shape: Shape) -> np.ndarray:
+    axes = source.number((1 << len(shape)) - 1, "the differenced axes")
+    values = read_levels(source, shape)
+    for axis in range(len(shape)):
+        if axes >> axis & 1:
+            values = np.cumsum(values, axis)
+    return values

@@ -1,0 +1,89 @@
+"""Give masked cells the values that cost the fewest bits. The decoder overwrites them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsketch.codec.bases import AxisTransform
+from dsketch.codec.model import Model, forward
+from dsketch.engine.jit import kernel
+
+
+@kernel(fastmath=True)
+def _relax(x: np.ndarray, holes: np.ndarray, shape: np.ndarray, weights: np.ndarray, sweeps: int) -> None:
+    """Gauss-Seidel on flat arrays: each hole becomes the weighted mean of its neighbours."""
+    length = shape[-1]
+    offsets, pulls = np.zeros(2 * shape.size, np.int64), np.zeros(2 * shape.size)
+    for sweep in range(sweeps):
+        for turn in range(x.size // length):
+            row = x.size // length - 1 - turn if sweep & 1 else turn
+            used, rest, stride, total = 0, row, length, 2 * weights[-1]
+            for axis in range(shape.size - 2, -1, -1):
+                for side in (-1, 1):
+                    if 0 <= rest % shape[axis] + side < shape[axis]:
+                        offsets[used], pulls[used] = side * stride, weights[axis]
+                        total += weights[axis]
+                        used += 1
+                rest, stride = rest // shape[axis], stride * shape[axis]
+            first = row * length
+            for i in range(first, first + length):
+                if holes[i]:
+                    mean = weights[-1] * (x[max(i - 1, first)] + x[min(i + 1, first + length - 1)])
+                    for k in range(used):
+                        mean += pulls[k] * x[np.uint64(i + offsets[k])]
+                    x[i] = mean * (1 / total)
+
+
+def _halved(x: np.ndarray, axis: int) -> np.ndarray:
+    before = (slice(None),) * axis
+    sums = x[(*before, slice(0, None, 2))].copy()
+    sums[(*before, slice(0, x.shape[axis] // 2))] += x[(*before, slice(1, None, 2))]
+    return sums
+
+
+def _cascade(sums: np.ndarray, counts: np.ndarray, weights: np.ndarray, sweeps: int) -> np.ndarray:
+    """Multigrid from coarse to fine. Only strongly coupled axes are coarsened."""
+    holes = counts == 0
+    x = sums / np.maximum(counts, 1)
+    if not holes.any():
+        return x
+    long = [axis for axis, n in enumerate(x.shape) if n > 1]
+    axes = [axis for axis in long if weights[axis] >= weights[long].max() / 8]
+    coarse_weights = weights.copy()
+    for axis in axes:
+        sums, counts = _halved(sums, axis), _halved(counts, axis)
+        coarse_weights[axis] /= 4
+    guess = _cascade(sums, counts, coarse_weights, min(2 * sweeps, 16))
+    for axis in reversed(axes):
+        guess = guess.take(np.arange(x.shape[axis]) // 2, axis)
+    np.copyto(x, guess, where=holes)
+    _relax(x.reshape(-1), holes.reshape(-1), np.array(x.shape), weights, sweeps)
+    return x
+
+
+def smooth_fill(x: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """`x`, zero in its holes, with a harmonic surface there that is stiffest along its smoothest axes."""
+    weights = np.ones(x.ndim)
+    for axis in range(x.ndim):
+        stride = math.prod(x.shape[axis + 1 :])
+        at = np.arange(0, x.size - stride, (x.size // 20_000) | 1)
+        at = at[(at // stride % x.shape[axis] < x.shape[axis] - 1) & ~holes.flat[at] & ~holes.flat[at + stride]]
+        if at.size:
+            weights[axis] = 1 / max(np.mean(np.abs(x.flat[at + stride] - x.flat[at])) ** 2, 1e-8)
+    return _cascade(x, (~holes).astype(x.dtype), weights, 2)
+
+
+def sparse_fill(
+    x: np.ndarray, holes: np.ndarray, transforms: Sequence[AxisTransform], step: float, rounds: int
+) -> np.ndarray:
+    """Move the holes' values toward a core with fewer coefficients, by shrinking it ever less."""
+    x, moved = x.copy(), np.zeros(np.count_nonzero(holes), x.dtype)
+    for threshold in np.geomspace(2 * step, FROM * step, rounds)[::-1]:
+        core = forward(x, transforms)
+        energy = np.square(core / x.dtype.type(threshold))
+        change = Model(core / (1 + energy), transforms).values()[holes]
+        moved = MOMENTUM * moved - GAIN * change
+        x[holes] += moved
+    return x
+FROM=20; MOMENTUM=0.6; GAIN=1.5

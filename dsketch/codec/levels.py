@@ -1,0 +1,82 @@
+"""An array of any order <-> bytes: exact integers, or real values quantised on the way."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsketch.codec import neighbours, rangecoder, rows, tables, trellis, weights
+from dsketch.codec.wire import Reader, Writer
+
+Parents = Sequence[np.ndarray | None] | None
+
+_SHORT_ROW = 64
+_FIT_ABOVE = 4096
+
+
+def _order(shape: tuple[int, ...]) -> list[int]:
+    """The axes in coding order. Short rows are slow and waste the trellis, so a long axis goes last."""
+    axes = sorted(range(len(shape)), key=lambda axis: shape[axis] > 1)
+    if shape[axes[-1]] < _SHORT_ROW:
+        axes.append(axes.pop(int(np.argmax([shape[axis] for axis in axes]))))
+    return axes
+
+
+def _neighbourhood(shape: tuple[int, ...], parents: Parents) -> neighbours.Neighbourhood:
+    none = np.empty(0, np.int64)
+    order = _order(shape)
+    sides = [1, 1, 1, 1, *(shape[axis] for axis in order)]
+    known = [None] * 4 + [parents[axis] if parents else None for axis in order]
+    inner = [none if parent is None else parent[:side] for parent, side in zip(known, sides, strict=True)]
+    outermost = inner[-4] if len(shape) <= 4 else none  # further axes are merged into it
+    return neighbours.neighbourhood((math.prod(sides[:-3]), *sides[-3:]), [outermost, *inner[-3:]])
+
+
+def write_levels(
+    out: Writer,
+    values: np.ndarray,
+    *,
+    step: float | None = None,
+    parents: Parents = None,
+    fitted: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Write `values`, whose shape the reader must know. Gives the levels written and the weights used.
+
+    Parameters
+    ----------
+    step : quantise `values / step` by the trellis; without it, `values` are whole numbers under 2^53.
+    parents : for each axis, each index's parent in its basis.
+    fitted : weights from an earlier call on like data, which saves fitting them.
+    """
+    if values.size == 0:
+        return np.zeros(values.shape), weights.DEFAULT
+    order = _order(values.shape)
+    levels = np.multiply(values.transpose(order), 1 / (step or 1), dtype=np.float64, order="C")
+    flat = levels.reshape(-1, levels.shape[-1])
+    if levels.size <= _FIT_ABOVE:
+        fitted = weights.DEFAULT
+    else:
+        if fitted is None:
+            fitted = weights.fit_weights(flat, _neighbourhood(values.shape, parents), step is None)
+        out.array(fitted.astype(np.uint8))
+    streams, around = rangecoder.start_encoding(levels.size), _neighbourhood(values.shape, parents)
+    work = trellis.scratch(flat.shape[1])
+    rows.write_rows(flat, around, fitted, tables.new_tables(), streams, work, step is not None)
+    rangecoder.finish_encoding(out, streams)
+    return levels.transpose(np.argsort(order)), fitted
+
+
+def read_levels(
+    source: Reader, shape: tuple[int, ...], *, dependent: bool = False, parents: Parents = None
+) -> np.ndarray:
+    """The levels that `write_levels` wrote, as float64; `dependent` if it had a step."""
+    if math.prod(shape) == 0:
+        return np.zeros(shape)
+    order = _order(shape)
+    levels = np.zeros([shape[axis] for axis in order])
+    fitted = weights.DEFAULT
+    if levels.size > _FIT_ABOVE:
+        fitted = source.array(neighbours.FEATURES, np.uint8).astype(np.int64)
+    flat, around = levels.reshape(-1, levels.shape[-1]), _neighbourhood(shape, parents)
+    rows.read_rows(flat, around, fitted, tables.new_tables(), rangecoder.start_decoding(source), dependent)
+    return levels.transpose(np.argsort(order))

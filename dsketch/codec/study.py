@@ -1,0 +1,89 @@
+"""Find, on a sample tile, the recipe for a variable's tiles and how error and size follow the step."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsketch.codec import cells, search
+from dsketch.codec.cells import Rules
+from dsketch.codec.curve import Curve
+from dsketch.codec.encode import Encoded, Recipe, TileEncoder
+from dsketch.codec.goals import Goal, encode_tile, guess_step
+from dsketch.codec.tables import PRICE
+
+_PLATEAU_SHARE = 0.05
+_COARSENESS_FACTOR = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`curve` is in multiples of `scale`, and None if the tile has nothing to approximate."""
+
+    recipe: Recipe
+    curve: Curve | None = None
+    scale: float = 1.0
+    fixed_bytes: int = 0
+
+
+def _settled_step(encoder: TileEncoder, goal: Goal) -> float:
+    step = guess_step(encoder, goal)
+    return step if goal.kind in ("step", "max_error") else guess_step(encoder, goal, encoder.core(step)[0])
+
+
+def _with_bases(encoder: TileEncoder, goal: Goal) -> TileEncoder:
+    x = encoder.filled(_settled_step(encoder, goal) if goal.kind == "bytes" else guess_step(encoder, goal))
+    choices = search.choose_bases(x, lambda core: guess_step(encoder, goal, core), encoder.recipe.thorough)
+    encoder.use(replace(encoder.recipe, choices=choices))
+    return encoder
+
+
+def _cost(encoded: Encoded, step: float) -> float:
+    """Bytes, plus the error at the price of bits; `step` is in the data's units."""
+    return len(encoded.data) + encoded.header.valid * (encoded.header.rmse / step) ** 2 / PRICE / 8
+
+
+def _with_plateau(plain: TileEncoder, rules: Rules, goal: Goal) -> TileEncoder:
+    """`plain`, or the same tile with its commonest value as a mask if that is smaller."""
+    value, share = cells.commonest(plain.data, plain.invalid)
+    if share < _PLATEAU_SHARE:
+        return plain
+    masked = TileEncoder(plain.data, rules, replace(plain.recipe, plateau=value))
+    if not masked.only_exact and plain.recipe.thorough:
+        masked = _with_bases(masked, goal)
+    if goal.kind == "max_error":
+        return min(plain, masked, key=lambda encoder: len(encoder.within(goal.value).data))
+    step = _settled_step(plain, goal) * plain.frame.scale
+    return min(plain, masked, key=lambda encoder: _cost(encode_tile(encoder, Goal("step", step)), step))
+
+
+def _best_coarseness(encoder: TileEncoder, bound: float) -> float:
+    """A finer model needs fewer corrections. Walk from the usual balance while the size falls."""
+    sizes: dict[float, int] = {}
+
+    def size(coarseness: float) -> int:
+        if coarseness not in sizes:
+            encoder.recipe = replace(encoder.recipe, coarseness=coarseness)
+            sizes[coarseness] = len(encoder.within(bound).data)
+        return sizes[coarseness]
+
+    best = Recipe.coarseness
+    for factor in (1 / _COARSENESS_FACTOR, _COARSENESS_FACTOR) if encoder.recipe.thorough else ():
+        while abs(math.log(best)) < 2 and size(round(best * factor, 3)) < size(best):
+            best = round(best * factor, 3)
+    return 0.0 if size(0.0) < size(best) else best
+
+
+def study(data: np.ndarray, rules: Rules, goal: Goal, recipe: Recipe) -> Study:
+    """Search for a recipe, unless `recipe` has its choices already, and take the tile's curve under it."""
+    encoder = TileEncoder(data, rules, recipe)
+    if not encoder.only_exact and recipe.choices is None:
+        encoder = _with_plateau(_with_bases(encoder, goal), rules, goal)
+        if goal.kind == "max_error" and not encoder.only_exact:
+            coarseness = _best_coarseness(encoder, goal.value)
+            encoder.recipe = replace(encoder.recipe, coarseness=coarseness)
+    if encoder.only_exact:
+        return Study(encoder.recipe, fixed_bytes=len(encoder.exactly().data))
+    core, transforms = encoder.core(_settled_step(encoder, goal))
+    fixed = len(encoder.frame.stored) + sum(len(transform.stored) for transform in transforms) + 80
+    return Study(encoder.recipe, Curve.of(core), encoder.frame.scale, fixed)

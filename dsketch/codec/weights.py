@@ -1,0 +1,78 @@
+"""Fit the weights with which neighbours predict a level's magnitude."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from dsketch.codec import neighbours, trellis
+from dsketch.codec.neighbours import FEATURES, IN_ROW, WEIGHT_BITS
+from dsketch.codec.tables import FRACTION
+from dsketch.engine.jit import kernel
+
+_SAMPLES = 24_000
+_FLOOR = 0.05  # an expected magnitude below this hardly changes the bits
+_NEGLIGIBLE = 3  # a smaller weight costs more time than it saves bits
+
+# For arrays too small to pay for a fit.
+DEFAULT = np.array([40, 16, 44, 0, 36, 24, 12, 24, 0, 0, 24, 12, 0, 12, 0, 0, 0, 0, 0, 0, 0, 0, 12, 0, 0])
+
+
+@kernel
+def _sample(levels: np.ndarray, around: neighbours.Neighbourhood, every: int, exact: bool) -> np.ndarray:
+    """A row for every few levels: its features (NaN where one does not exist), then its magnitude."""
+    shape, parents, rows, taps = around
+    length = levels.shape[1]
+    table = np.full((levels.size // every + 1, FEATURES + 1), np.nan)
+    magnitudes = np.zeros(length, np.int64)
+    taken, due = 0, every // 2
+    for row in range(levels.shape[0]):
+        for d in range(length):
+            size = abs(levels[row, d])
+            magnitudes[d] = neighbours.fixed_point(2 * np.int64(size) if exact else trellis.rough_level(size))
+        used = neighbours.list_taps(shape, parents, taps, row) if due < length else 0
+        while due < length:
+            if due >= 2:
+                mean = magnitudes[max(due - 32, 0)]
+                for d in range(max(due - 32, 0), due):
+                    mean = neighbours.running_mean(mean, magnitudes[d])
+                parent = magnitudes[parents[3, due]] if parents[3, due] >= 0 else mean
+                table[taken, 0], table[taken, 1] = magnitudes[due - 1], magnitudes[due - 2]
+                table[taken, 2], table[taken, 3], table[taken, FEATURES] = mean, parent, magnitudes[due]
+                for tap in range(used):
+                    table[taken, taps[tap, 1]] = 0.0
+                for tap in range(used):
+                    table[taken, taps[tap, 1]] += rows[taps[tap, 0] + due] * (taps[tap, 2] / 4)
+                taken += 1
+            due += every
+        due -= length
+        neighbours.record(shape, rows, row, magnitudes)
+    return table[:taken]
+
+
+def fit_weights(levels: np.ndarray, around: neighbours.Neighbourhood, exact: bool) -> np.ndarray:
+    """The weights under which Laplace's law makes a sample of `levels` most likely."""
+    every = levels.size // _SAMPLES + 1
+    while np.gcd(every, levels.shape[1]) > 1:  # or the sample would keep to a few columns
+        every += 1
+    table = _sample(levels, around, every, exact) / 2**FRACTION
+    features, actual = table[:, :FEATURES], table[:, FEATURES]
+    absent = np.isnan(features)
+    usual = np.where(absent, 0, features).sum(axis=1) / (FEATURES - absent.sum(axis=1))
+    busy = usual > _FLOOR
+    if busy.sum() < 20 * FEATURES:
+        return DEFAULT
+    exists = ~absent[busy].all(axis=0)
+    features = np.where(absent, usual[:, None], features)[busy][:, exists]
+    actual, expected = actual[busy], usual[busy]
+    for _ in range(4):  # iteratively reweighted least squares
+        scale = 1 / np.sqrt((expected + _FLOOR) * (expected + 1))
+        scaled = features * scale[:, None]
+        gram = scaled.T @ scaled
+        root = np.linalg.cholesky(gram + 1e-4 * gram.diagonal().mean() * np.eye(len(gram)))
+        target = np.minimum(actual, 8 * expected + 4) * scale
+        fitted = nnls(root.T, np.linalg.solve(root, scaled.T @ target), maxiter=100 * FEATURES)[0]
+        expected = (features @ fitted + expected) / 2
+    weights = np.zeros(FEATURES, np.int64)
+    weights[exists] = np.minimum(np.rint(fitted / max(fitted.sum(), 1e-9) * 2**WEIGHT_BITS), 255)
+    weights[IN_ROW:][weights[IN_ROW:] < _NEGLIGIBLE] = 0
+    weights[2] = max(weights[2], 2)  # the first row has only itself to go by
+    return weights

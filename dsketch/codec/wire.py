@@ -1,0 +1,76 @@
+"""Fields of a header: written by `Writer`, read back with bounds checks by `Reader`."""
+
+import math
+import struct
+
+import numpy as np
+
+from dsketch.errors import FormatError
+
+
+class Writer:
+    def __init__(self) -> None:
+        self.data = bytearray()
+
+    def number(self, *values: int) -> None:
+        """Unsigned integers, seven bits a byte, the lowest first."""
+        for value in map(int, values):
+            while value >= 0x80:
+                self.data.append(value & 0x7F | 0x80)
+                value >>= 7
+            self.data.append(value)
+
+    def real(self, *values: float) -> None:
+        self.data += struct.pack(f"<{len(values)}d", *values)
+
+    def raw(self, data: bytes) -> None:
+        self.data += data
+
+    def sized(self, data: bytes) -> None:
+        self.number(len(data))
+        self.data += data
+
+    def array(self, values: np.ndarray) -> None:
+        self.data += values.astype(values.dtype.newbyteorder("<")).tobytes()
+
+    def bytes(self) -> bytes:
+        return bytes(self.data)
+
+
+class Reader:
+    def __init__(self, data: bytes) -> None:
+        self._data, self._position = data, 0
+
+    @property
+    def left(self) -> int:
+        return len(self._data) - self._position
+
+    def number(self, maximum: int, what: str) -> int:
+        value = 0
+        for shift in range(0, 70, 7):
+            byte = self.raw(1)[0]
+            value |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                break
+        if value > maximum:
+            raise FormatError(f"its header claims {value} for {what}, where at most {maximum} is possible")
+        return value
+
+    def real(self) -> float:
+        (value,) = struct.unpack("<d", self.raw(8))
+        if not math.isfinite(value):
+            raise FormatError("its header holds a number that is not finite")
+        return value
+
+    def raw(self, count: int) -> bytes:
+        if count > self.left:
+            raise FormatError("it ends too early")
+        self._position += count
+        return self._data[self._position - count : self._position]
+
+    def sized(self) -> bytes:
+        return self.raw(self.number(self.left, "a section's length"))
+
+    def array(self, count: int, dtype: np.dtype | type) -> np.ndarray:
+        kind = np.dtype(dtype)
+        return np.frombuffer(self.raw(count * kind.itemsize), kind.newbyteorder("<")).astype(kind)
