@@ -1,0 +1,119 @@
+"""`dsketch top`: the keys with the largest sums in tables of key and value."""
+
+import argparse
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
+from dsketch.cli.table_options import add_table_options, table_options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from dsketch.recovery import Recovery
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help="CSV or Parquet tables, or arrays; their values are added")
+    add("-k", type=int, default=20, help="how many keys to show, by magnitude (default 20)")
+    add("--minus", nargs="+", action="extend", default=[], metavar="FILES", help="files to subtract")
+    add(
+        "--key",
+        action="append",
+        metavar="COLUMN",
+        help="a key column; repeatable (default: all but the value)",
+    )
+    values = parser.add_mutually_exclusive_group().add_argument
+    values("--value", metavar="COLUMN", help="the value column (default: the last)")
+    values("--count", action="store_true", help="count the rows of each key")
+    add("--skip-blanks", action="store_true", help="leave out rows with a blank key or value, and say so")
+    add("--size", type=int, metavar="N", help="the keys are whole numbers from 0 to N - 1")
+    add("--variable", metavar="NAME", help="the array to take from files that hold several")
+    add(
+        "--recall",
+        type=float,
+        default=1.0,
+        metavar="SHARE",
+        help="the share of the top k to confirm (default 1)",
+    )
+    add("--budget", type=int, metavar="N", help="one pass of at most N measurements a worker")
+    add("--one-round", action="store_true", help="measure in one round; the values are then estimates")
+    add("--transcript", action="store_true", help="also show what each round cost")
+    add("--output", "-o", metavar="FILE", help="also write the answer as .csv, .tsv or .parquet")
+    add_overwrite(parser)
+    add_seed(parser)
+    add_storage_options(parser)
+    add_table_options(parser)
+
+
+def run(args: argparse.Namespace) -> Output:
+    from dsketch.engine.paths import filesystem, redact
+    from dsketch.errors import ExistsError
+    from dsketch.recovery import heavy_hitters
+    from dsketch.sources.tables import write_table
+
+    if args.output and not args.overwrite:
+        fs, inner = filesystem(args.output, args.storage_options)
+        if fs.exists(inner):  # said now, and not after all the rounds
+            raise ExistsError(f"{redact(args.output)} exists; pass --overwrite to replace it")
+    result = heavy_hitters(
+        args.files + args.minus,
+        args.k,
+        size=args.size,
+        recall=args.recall,
+        budget=args.budget,
+        method="one_round" if args.one_round else "adaptive",
+        weights=[1] * len(args.files) + [-1] * len(args.minus),
+        seed=args.seed,
+        key=args.key,
+        value=False if args.count else args.value,
+        blanks="skip" if args.skip_blanks else "error",
+        variable=args.variable,
+        table_options=table_options(args),
+        storage_options=args.storage_options,
+    )
+    if args.output:
+        columns = [(name, _writable(column.to_numpy())) for name, column in result.to_pandas().items()]
+        write_table(args.output, columns, overwrite=args.overwrite, storage_options=args.storage_options)  # type: ignore[arg-type]
+    facts = ("indices", "keys", "values", "coords", "method", "confirmed", "residual_norm", "largest_left")
+    costs = ("rounds", "measurements", "bytes_sent", "bytes_received")
+    data = {name: getattr(result, name) for name in facts + costs}
+    data["coords"] = {name: _writable(labels) for name, labels in result.coords.items()}
+    data["transcript"] = [asdict(step) for step in result.transcript]
+    return Output(_text(result, args.transcript), data)
+
+
+def _writable(labels: "np.ndarray") -> object:
+    """Dates of any calendar as text."""
+    return list(map(str, labels)) if labels.dtype.kind in "OMm" else labels
+
+
+def _text(result: "Recovery", transcript: bool) -> str:
+    from dsketch.engine.display import format_bytes, text_table
+
+    frame = result.to_pandas()
+    rows = [list(map(_cell, row)) for row in frame.itertuples(index=False)]
+    nothing = "every sum is zero" if result.confirmed else "no sum stands out"
+    lines = [text_table(rows, list(map(_cell, frame.columns))) if rows else nothing, ""]
+    how = {
+        "adaptive": "exact values",
+        "direct": "exact values; sending the data was cheaper than measuring it",
+        "one_round": "estimated values",
+    }
+    lines.append(how[result.method] + ("" if result.confirmed else "; larger sums may be missing"))
+    lines.append(
+        f"{result.rounds} round(s), {result.measurements:,} measurements a worker, "
+        f"{format_bytes(result.bytes_sent)} sent; "
+        f"the rest has norm {result.residual_norm:.3g}, and entries up to about {result.largest_left:.3g}"
+    )
+    if transcript:
+        steps = [asdict(step) for step in result.transcript]
+        lines += ["", text_table([list(step.values()) for step in steps], list(steps[0]))]
+    return "\n".join(lines)
+
+
+def _cell(value: object) -> str:
+    """A key must not steer the terminal, and a sum shows all the digits that mean something."""
+    text = f"{value:.15g}" if isinstance(value, float) else str(value)
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

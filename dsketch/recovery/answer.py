@@ -1,0 +1,50 @@
+"""Entries in hand as a `Recovery`, with their keys and coordinates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dsketch.recovery.entries import MAX_SIZE
+from dsketch.recovery.findings import Findings
+from dsketch.recovery.result import Recovery
+from dsketch.recovery.rounds import Coordinator
+
+
+def answer(coordinator: Coordinator, findings: Findings, count: int, confirmed: bool) -> Recovery:
+    """The `count` largest entries. Text keys that no read has brought cost one more round."""
+    (kept, residual_norm, largest_left), method = findings.largest(count), findings.method
+    vector, indices = coordinator.vector, kept.indices.astype(np.int64)
+    keys, coords = None, vector.layout.labels(indices)
+    if vector.keyed or coordinator.notes is not None:
+        if method != "adaptive" and len(kept) and vector.size == MAX_SIZE:
+            coordinator.look_up(kept.indices)
+        keys, columns = _keys(indices.tolist(), coordinator.names)
+        coords = coords or columns
+    if coordinator.notes is not None:
+        coordinator.notes.warn(stacklevel=4)
+    transcript = tuple(coordinator.transcript)
+    shape = vector.layout.shape
+    return Recovery(
+        indices,
+        kept.values(),
+        keys,
+        coords,
+        shape,
+        method,
+        residual_norm,
+        largest_left,
+        confirmed,
+        transcript,
+    )
+
+
+def _keys(indices: Sequence[int], names: Mapping[int, Any]) -> tuple[list[Any], dict[str, np.ndarray]]:
+    titles = list(next(iter(names.values()), ["key"]))
+    # An entry that no table has is known by its index alone.
+    rows = [
+        tuple(map(str, names[index].values())) if index in names else (str(index), *[""] * (len(titles) - 1))
+        for index in indices
+    ]
+    columns = {title: np.array([row[j] for row in rows], object) for j, title in enumerate(titles)}
+    return [row[0] for row in rows] if len(titles) == 1 else list(rows), columns

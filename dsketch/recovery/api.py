@@ -1,0 +1,181 @@
+"""`heavy_hitters` and `recover`."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from dsketch.engine.arguments import choice, real_number, whole_number
+from dsketch.engine.paths import StorageOptions
+from dsketch.errors import InputError
+from dsketch.recovery import search
+from dsketch.recovery.answer import answer
+from dsketch.recovery.countsketch import one_round
+from dsketch.recovery.keys import Column, Columns
+from dsketch.recovery.proved import Goal
+from dsketch.recovery.result import Recovery
+from dsketch.recovery.rounds import Callback, Coordinator
+from dsketch.recovery.shards import Options, open_vector
+from dsketch.sources.tables import TableOptionsLike
+
+
+class RecoveryWarning(UserWarning):
+    """The measurements do not show that the request was met. The values that are returned are still exact."""
+
+
+def heavy_hitters(
+    shards: Any,
+    k: int,
+    *,
+    size: int | None = None,
+    recall: float = 0.95,
+    budget: int | None = None,
+    method: str = "adaptive",
+    weights: Sequence[float] | None = None,
+    seed: int = 0,
+    callback: Callback | None = None,
+    key: Column | Sequence[Column] | None = None,
+    value: Column | bool | None = None,
+    blanks: str = "error",
+    variable: str | None = None,
+    table_options: TableOptionsLike = None,
+    storage_options: StorageOptions = None,
+) -> Recovery:
+    """The `k` entries of largest magnitude in the sum of `shards`, without moving the shards.
+
+    Parameters
+    ----------
+    shards : list of shards, or one shard
+        A shard is a NumPy, Dask, Zarr, xarray or SciPy sparse array; a tuple (indices, values); a table of
+        key and value (a data frame, a Series or a dict); a path or URL of an array or a table; or a
+        Future or Delayed that gives one of these. Values at a repeated index or key add up.
+    k : int
+        How many entries to return. There are fewer if the sum has fewer non-zeros.
+    size : int, optional
+        The length of the vector, up to 2^63. By default that of the array shards, or else 2^63.
+    recall : float
+        Passes go on until the measurements show that this share of the true top `k` is in hand.
+    budget : int, optional
+        The most measurements that a worker may send. There is then one pass, as large as that allows.
+    method : {"adaptive", "one_round"}
+        "one_round" reads the shards once into a `CountSketch`; its values are estimates.
+    weights : sequence of float, optional
+        A factor for each shard: [1, -1] gives the difference of two.
+    seed : int
+        The seed of all hashes.
+    callback : callable, optional
+        Called with each `Round` as it ends.
+    key : column or list of columns, optional
+        The key of a table, by name or position. By default a column named "key", or all but the value.
+    value : column or False, optional
+        The value of a table. By default a column named "value", or the last. False counts rows.
+    blanks : {"error", "skip"}
+        What a blank key or value in a table does.
+    variable : str, optional
+        The array to take from a file or Dataset that holds several.
+    table_options : dict, optional
+        How text tables are written, where that cannot be detected.
+    storage_options : dict, optional
+        fsspec options for URLs.
+
+    Returns
+    -------
+    Recovery
+
+    Warns
+    -----
+    RecoveryWarning
+        If, without a budget, too few entries stand out from the rest for `recall` to be confirmed.
+    """
+    k, seed = whole_number("k", k), whole_number("seed", seed, minimum=0)
+    if not 0 < real_number("recall", recall) <= 1:
+        raise InputError(f"recall must be above 0 and at most 1, not {recall}")
+    choice("method", method, ("adaptive", "one_round"))
+    budget = None if budget is None else whole_number("budget", budget)
+    options = Options(Columns(key, value), blanks, variable, table_options, storage_options)
+    coordinator = Coordinator(open_vector(shards, size, weights, options), callback)
+    k = min(k, coordinator.vector.size)
+    if method == "one_round":
+        return one_round(coordinator, k, recall, budget, seed)
+    findings = (
+        search.top(coordinator, k, recall, seed)
+        if budget is None
+        else search.within(coordinator, budget, seed)
+    )
+    certain = findings.certain(k)
+    if budget is None and certain < recall * k:
+        warnings.warn(
+            f"only {certain} of the top {k} stand out from the rest of the sum, so larger entries than the "
+            "others may be missing; ask for fewer, or allow more measurements with budget= (--budget)",
+            RecoveryWarning,
+            stacklevel=2,
+        )
+    return answer(coordinator, findings, k, certain >= recall * k)
+
+
+def recover(
+    shards: Any,
+    eps: float | None = None,
+    delta: float = 0.05,
+    p: float = 2,
+    *,
+    q: float = math.inf,
+    size: int | None = None,
+    budget: int | None = None,
+    weights: Sequence[float] | None = None,
+    seed: int = 0,
+    callback: Callback | None = None,
+    key: Column | Sequence[Column] | None = None,
+    value: Column | bool | None = None,
+    blanks: str = "error",
+    variable: str | None = None,
+    table_options: TableOptionsLike = None,
+    storage_options: StorageOptions = None,
+) -> Recovery:
+    """A sparse z with |x - z|_q <= `eps` |x|_p, where x is the sum of `shards`, but with probability `delta`.
+
+    With the default `q`, that is every entry above `eps` times the p-norm. The entries of z are exact
+    entries of x, and smaller ones than were asked for may be among them.
+
+    Parameters
+    ----------
+    shards : list of shards, or one shard
+        As in `heavy_hitters`.
+    eps : float
+        The error, between 0 and 1. The cost grows as eps^-p.
+    delta : float
+        The probability of failure, between 0 and 1.
+    p : float
+        The norm of x, at least 1. Above 2 the cost also grows as non-zeros^(1 - 2/p).
+    q : float
+        The norm of the error, above `p`.
+    budget : int, optional
+        In place of `eps`: the most measurements that a worker may send. `largest_left` of the result then
+        tells the error that was reached.
+    size, weights, seed, callback, key, value, blanks, variable, table_options, storage_options
+        As in `heavy_hitters`.
+
+    Returns
+    -------
+    Recovery
+
+    Warns
+    -----
+    RecoveryWarning
+        If an entry above the level seems to be left after the last pass.
+    """
+    if (eps is None) == (budget is None):
+        raise InputError("give either eps= (the error) or budget= (the measurements), and not both")
+    goal = None if eps is None else Goal.checked(eps, delta, p, q)
+    budget = None if budget is None else whole_number("budget", budget)
+    seed = whole_number("seed", seed, minimum=0)
+    options = Options(Columns(key, value), blanks, variable, table_options, storage_options)
+    coordinator = Coordinator(open_vector(shards, size, weights, options), callback)
+    if goal is None:
+        findings = search.within(coordinator, budget or 0, seed)
+        reached, count = True, len(findings.found)
+    else:
+        findings, reached, count = search.above_level(coordinator, goal, seed)
+    if not reached:
+        warnings.warn("an entry above the level may be left; try another seed", RecoveryWarning, stacklevel=2)
+    return answer(coordinator, findings, count, reached)

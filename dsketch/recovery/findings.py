@@ -1,0 +1,50 @@
+"""The entries in hand, and what the measurements say of those that are not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import norm
+
+from dsketch.recovery.entries import Sums, Values
+from dsketch.recovery.messages import Packed
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Where a search stands.
+
+    Attributes
+    ----------
+    residual_norm : an estimate of the 2-norm of all that is not in `found`.
+    bounds : how large the largest entries left may be, falling. Any number more may reach the last bound.
+    method : how `found` was come by.
+    rounding : entries below this are lost in the rounding of the measurements, and count as zero.
+    """
+
+    found: Sums
+    residual_norm: float
+    bounds: Values
+    method: str
+    rounding: float = 0.0
+
+    @classmethod
+    def whole(cls, data: Packed) -> "Findings":
+        return cls(Sums.of(data.entries()), 0.0, np.empty(0), "direct")
+
+    def certain(self, k: int) -> int:
+        """How many of the true top `k` are in hand, even if all that may be left outranks them."""
+        if len(self.bounds) == 0:
+            return k
+        magnitudes = np.sort(np.abs(self.found.high))[::-1][:k]
+        rivals = np.searchsorted(-self.bounds, -magnitudes, side="right")
+        ranks = np.arange(1, len(magnitudes) + 1) + rivals
+        return int(np.count_nonzero((ranks <= k) & (rivals < len(self.bounds))))
+
+    def largest(self, count: int) -> tuple[Sums, float, float]:
+        """The `count` largest entries found, and the 2-norm and the largest magnitude of all else."""
+        order = self.found.ranking()
+        dropped = np.abs(self.found.high[order[count:]])
+        unseen = max(min(self.bounds.max(initial=0.0), self.residual_norm), self.rounding)
+        residual = math.hypot(self.residual_norm, norm(dropped))
+        return self.found.take(order[:count]), residual, float(dropped.max(initial=unseen))

@@ -1,0 +1,251 @@
+"""Every kind of shard as engine parts that give `Entries`."""
+
+import os
+import re
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import dask
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from dsketch.engine import grid
+from dsketch.engine.arguments import choice, real_number, whole_number
+from dsketch.engine.cluster import is_remote, pin
+from dsketch.engine.parts import LazyParts, Part, transform
+from dsketch.engine.paths import StorageOptions, filesystem, redact
+from dsketch.engine.reduce import gather
+from dsketch.errors import InputError, InputTypeError
+from dsketch.recovery import convert
+from dsketch.recovery.entries import MAX_SIZE, NOTHING, Entries, joined
+from dsketch.recovery.keys import Columns, table_parts
+from dsketch.recovery.layout import Layout, common_layout
+from dsketch.sources.arrays import as_array
+from dsketch.sources.lazy import LazyArray
+from dsketch.sources.tables import Table, TableOptionsLike, open_table
+
+_ARRAY_PATH = r"\.(npy|npz|nc|nc4|cdf|h5|hdf5|he5|zarr|zarr\.zip|dsk)/?$|\.zarr/"
+_TERM_BYTES = 16
+
+
+@dataclass(frozen=True)
+class Options:
+    """How shards are read; see `heavy_hitters`."""
+
+    columns: Columns = field(default_factory=Columns)
+    blanks: str = "error"
+    variable: str | None = None
+    table_options: TableOptionsLike = None
+    storage_options: StorageOptions = None
+
+
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """A sum of shards. `part_bytes` is the largest part, and `work_bytes` the peak of measuring it."""
+
+    parts: Sequence[Part]
+    layout: Layout
+    keyed: bool
+    part_bytes: int
+    work_bytes: int
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def bits(self) -> int:
+        return max(1, (self.size - 1).bit_length())
+
+
+@dataclass(frozen=True, eq=False)
+class _Shard:
+    """`data` is a LazyArray, a Table, a SciPy sparse array, a pair, or a Delayed or Future of any shard."""
+
+    data: Any
+    title: str
+    typed: bool = True
+
+    @property
+    def layout(self) -> Layout | None:
+        if isinstance(self.data, LazyArray):
+            return Layout(self.title, self.data.shape, self.data.dims, self.data.coords)
+        return Layout(self.title, tuple(map(int, self.data.shape))) if sparse.issparse(self.data) else None
+
+
+def open_vector(shards: Any, size: int | None, weights: Any, options: Options) -> Vector:
+    """Check that the shards fit together, and send those in memory to the cluster once."""
+    size = None if size is None else whole_number("size", size, maximum=MAX_SIZE)
+    choice("blanks", options.blanks, ("error", "skip"))
+    opened = [_open(shard, f"shard {number}", options) for number, shard in enumerate(_listed(shards, size))]
+    factors = _checked_weights(weights, len(opened))
+    layouts = [shard.layout for shard in opened]
+    if size is None:
+        remote = [shard for shard in opened if is_remote(shard.data)]
+        asked = [
+            Part.of(s.data, s.title).then(partial(_open, title=s.title, options=options)) for s in remote
+        ]
+        layouts += gather(asked, _layout, label="reading the shapes")
+    layout = common_layout(layouts, size)
+    tables = [shard.data for shard in opened if isinstance(shard.data, Table)]
+    groups, part_bytes, work_bytes = [], 0, 0
+    for shard, factor in zip(opened, factors, strict=True):
+        columns = (
+            options.columns.like(tables[0], shard.data) if isinstance(shard.data, Table) else options.columns
+        )
+        parts, part, work = _parts(shard, layout.size, replace(options, columns=columns))
+        groups.append(parts if factor == 1 else transform(parts, partial(convert.weighted, weight=factor)))
+        part_bytes, work_bytes = max(part_bytes, part), max(work_bytes, work)
+    return Vector(pin(_chained(groups)), layout, bool(tables), part_bytes, work_bytes)
+
+
+def _listed(shards: Any, size: int | None) -> list[Any]:
+    """A list is several shards; an array, a table or a path is one."""
+    if isinstance(shards, tuple) and len(shards) == 2 and _could_be_indices(shards[0]):
+        if size is None or size == len(shards[0]):
+            raise InputError(
+                "a bare tuple could be two shards or one sparse shard; write [a, b] or [(indices, values)]"
+            )
+        return [shards]
+    single = isinstance(shards, str | bytes | os.PathLike | Mapping) or is_remote(shards)
+    if single or hasattr(shards, "shape") or not isinstance(shards, Iterable):
+        return [shards]
+    if not (listed := list(shards)):
+        raise InputError("there are no shards; give at least one")
+    return [listed] if all(isinstance(item, int | float | np.number) for item in listed) else listed
+
+
+def _could_be_indices(first: Any) -> bool:
+    if isinstance(first, list | range):
+        return all(isinstance(item, int | np.integer) for item in first)
+    return isinstance(first, np.ndarray) and first.ndim == 1 and first.dtype.kind in "iu"
+
+
+def _checked_weights(weights: Any, count: int) -> list[float]:
+    if weights is None:
+        return [1.0] * count
+    factors = [real_number("a weight", w) for w in (weights if isinstance(weights, Iterable) else [weights])]
+    if len(factors) != count:
+        raise InputError(f"there are {len(factors)} weights for {count} shards; give one for each")
+    return factors
+
+
+def _open(shard: Any, title: str, options: Options) -> _Shard:
+    if is_remote(shard) or sparse.issparse(shard):
+        return _Shard(shard, title)
+    if isinstance(shard, tuple):
+        if len(shard) != 2:
+            raise InputTypeError(f"{title} is a tuple of {len(shard)}; a sparse shard is (indices, values)")
+        if any(map(is_remote, shard)):
+            return _Shard(dask.delayed(tuple)(list(shard)), title)
+        if not _holds_text(shard[0]):
+            return _Shard(shard, title)
+        shard = {"key": shard[0], "value": shard[1]}
+    library, kind = type(shard).__module__.partition(".")[0], type(shard).__name__
+    if library == "pandas" and kind == "Series":
+        shard = shard.rename("value").rename_axis([name or "key" for name in shard.index.names]).reset_index()
+    elif isinstance(shard, dict) and all(map(np.isscalar, shard.values())):
+        if not shard:
+            return _Shard(((), ()), title)
+        shard = {"key": list(map(str, shard)), "value": list(shard.values())}
+    if isinstance(shard, str | os.PathLike):
+        title, is_table = redact(shard), not _is_array_path(os.fspath(shard), options)
+        typed = title.lower().endswith((".parquet", ".pq"))
+    else:
+        is_table, typed = isinstance(shard, dict | pa.Table | Table) or hasattr(shard, "columns"), True
+    if is_table:
+        table = open_table(
+            shard, table_options=options.table_options, storage_options=options.storage_options
+        )
+        return _Shard(table, title, typed)
+    array = as_array(shard, variable=options.variable, storage_options=options.storage_options)
+    convert.require_real(array.dtype, title)
+    return _Shard(array, title)
+
+
+def _holds_text(keys: Any) -> bool:
+    in_memory = isinstance(keys, list | tuple) or (isinstance(keys, np.ndarray) and keys.ndim == 1)
+    return in_memory and len(keys) > 0 and isinstance(keys[0], str)
+
+
+def _is_array_path(path: str, options: Options) -> bool:
+    name = path.partition("?")[0].lower()
+    if re.search(_ARRAY_PATH, name):
+        return True
+    if re.search(r"\.(csv|tsv|txt|parquet|pq|gz|bz2|xz|zst)$", name):
+        return False
+    fs, inner = filesystem(path, options.storage_options)
+    marks = ("zarr.json", ".zarray", ".zgroup")
+    return options.variable is not None or any(fs.exists(f"{inner}/{mark}") for mark in marks)
+
+
+def _parts(shard: _Shard, size: int, options: Options) -> tuple[Sequence[Part], int, int]:
+    """The parts of one shard, and the bytes of one part and of the work on it."""
+    data, title = shard.data, shard.title
+    if isinstance(data, Table):
+        return table_parts(data, options.columns, size, options.blanks, shard.typed)
+    if isinstance(data, LazyArray):
+        block = data.block_shape(cells=max(1, grid.block_bytes() // _TERM_BYTES))
+        cells = int(np.prod(block))
+        parts = transform(data.blocks(block), partial(convert.from_block, shape=data.shape, title=title))
+        return parts, cells * data.dtype.itemsize, data.read_bytes(block) + 3 * _TERM_BYTES * cells
+    if is_remote(data):
+        return [Part.of(data, title).then(partial(_resolved, title=title, size=size, options=options))], 0, 0
+    if isinstance(data, tuple) and any(hasattr(side, "chunks") and side.chunks for side in data):
+        return _chunked_pair(data, size, title)
+    entries = (
+        convert.from_sparse(data, title) if sparse.issparse(data) else convert.from_pair(data, size, title)
+    )
+    return [Part.of(entries, title)], _TERM_BYTES * len(entries), 3 * _TERM_BYTES * len(entries)
+
+
+def _chunked_pair(pair: tuple[Any, Any], size: int, title: str) -> tuple[Sequence[Part], int, int]:
+    import dask.array as da
+
+    indices, values = (da.asarray(getattr(side, "variable", side)) for side in pair)
+    if indices.ndim != 1 or indices.shape != values.shape or np.isnan(indices.size):
+        raise InputError(
+            f"{title} has indices of shape {indices.shape} and values of shape {values.shape}; "
+            "give flat arrays of one known length"
+        )
+    length = max(1, grid.block_bytes() // _TERM_BYTES)
+    blocks = zip(*(side.rechunk(length).to_delayed() for side in (indices, values)), strict=True)
+    step = partial(convert.from_pair, size=size, title=title)
+    part_bytes = _TERM_BYTES * min(length, indices.size)
+    return [Part.of(dask.delayed(block), title).then(step) for block in blocks], part_bytes, 3 * part_bytes
+
+
+def _layout(shard: _Shard) -> Layout | None:
+    return shard.layout
+
+
+def _resolved(data: Any, title: str, size: int, options: Options) -> Entries:
+    """What a Future or Delayed turned out to hold, on its worker."""
+    if dask.is_dask_collection(data):
+        raise InputTypeError(f"{title} gives a Dask collection; pass that collection itself as the shard")
+    shard = _open(data, title, options)
+    if (layout := shard.layout) is not None and layout.size != size:
+        raise InputError(f"{title} has length {layout.size}, and the size is {size}; shards are added")
+    pieces = [piece for part in _parts(shard, size, options)[0] for piece in part.pieces()] or [NOTHING]
+    if len(pieces) == 1 or pieces[0].names is None:
+        return pieces[0] if len(pieces) == 1 else joined(pieces)
+    notes = sum((piece.notes for piece in pieces[1:]), pieces[0].notes)
+    return replace(joined(pieces), names=pa.concat_tables([piece.names for piece in pieces]), notes=notes)
+
+
+def _chained(groups: Sequence[Sequence[Part]]) -> Sequence[Part]:
+    """All parts in order; made on the workers if every group's are."""
+    if not all(isinstance(group, LazyParts) for group in groups):
+        return [part for group in groups for part in group] or [Part.of(NOTHING)]
+    starts = [0, *accumulate(map(len, groups))]
+    return LazyParts(starts[-1], partial(_part_at, groups, starts))
+
+
+def _part_at(groups: Sequence[Sequence[Part]], starts: Sequence[int], index: int) -> Part:
+    group = bisect_right(starts, index) - 1
+    return groups[group][index - starts[group]]
