@@ -1,6 +1,7 @@
 """What the table modules share: the user's options, and what every kind of source provides."""
 
 import codecs
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -96,6 +97,7 @@ class Cells:
     place : a row of these -> where it is, for errors.
     decimal, missing : how numbers are written in cells of text; see `table_numbers`.
     remarks : what the reader left out or assumed.
+    ignored : lines among these rows that hold no values.
     """
 
     columns: Any
@@ -104,9 +106,10 @@ class Cells:
     decimal: str | None = "."
     missing: Sequence[str] = ()
     remarks: tuple[str, ...] = ()
+    ignored: int = 0
 
 
-class Source:
+class Source(ABC):
     """A table of one kind of origin. `row_labels` is the position of a column that only numbers the rows."""
 
     title: str
@@ -116,9 +119,9 @@ class Source:
     row_labels: int | None = None
     remarks: tuple[str, ...] = ()
 
+    @abstractmethod
     def parts(self, types: Mapping[int, str], indexed: bool) -> Sequence[Part]:
         """Parts that give the `Cells` of the columns at the keys of `types`, in that order."""
-        raise TypeError(f"{type(self).__name__} gives no parts")
 
     def memory(self, columns: int) -> tuple[int, int]:
         """The bytes of one piece of so many columns as floats, and the peak of reading it."""

@@ -1,6 +1,7 @@
 """The encoding of a text file, and its bytes as UTF-8."""
 
 import codecs
+import re
 from typing import Any
 
 from dsketch.errors import InputError
@@ -30,15 +31,15 @@ def detect_encoding(head: bytes, given: str | None, title: str) -> tuple[str, tu
         return _ZERO_BYTES[zeros], ()
     if given is not None:
         return "utf-8" if given == "utf-8-sig" else given, ()
-    if b"\0" in head[:4096]:
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head[:4096])) > 2 + len(head[:4096]) / 50:
         raise InputError(f"{title} is not a table: it is neither text nor Parquet; convert it to one of them")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252", (
-            f"read {title} as cp1252, since it is not UTF-8; if names or keys look wrong, pass {option('encoding')}",
-        )
-    return "utf-8", ()
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    # UTF-8 with a stray byte stays UTF-8, and the cell is refused if it is used.
+    wrong = text.count("\ufffd") - head.count("\ufffd".encode())
+    if not wrong or len(re.findall("[^\0-\x7f\ufffd]", text)) > 2 * wrong:
+        return "utf-8", ()
+    advice = f"if names or keys look wrong, pass {option('encoding')}"
+    return "cp1252", (f"read {title} as cp1252, since it is not UTF-8; {advice}",)
 
 
 def keeps_lines(encoding: str) -> bool:

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -49,20 +50,14 @@ class File:
     @contextmanager
     def open(self) -> Iterator[Any]:
         """The stored bytes."""
-        with ExitStack() as stack:
-            try:
-                yield stack.enter_context(open(self.path, "rb") if self.local else self._remote())
-            except FileNotFoundError:
-                raise NotFoundError(f"{self.title} does not exist") from None
-
-    def _remote(self) -> Any:
-        if not self._is_http():
-            return self.fs.open(self.path, "rb", block_size=2**23)
-        # Many web servers ignore ranges. Where one does, the file can only be streamed.
-        return self.fs.open(self.path, "rb", **({"block_size": 0} if self.size is None else {}))
-
-    def _is_http(self) -> bool:
-        return self.path.startswith(("http://", "https://"))
+        # Many web servers ignore ranges. Where one does, the file has no size and can only be streamed.
+        options = {} if self.local else {"block_size": 0 if self.size is None else 2**20}
+        try:
+            stream = self.fs.open(self.path, "rb", **options)
+        except FileNotFoundError:
+            raise NotFoundError(f"{self.title} does not exist") from None
+        with stream:
+            yield stream
 
     def read(self, start: int, stop: int) -> bytes:
         """A range of the stored bytes."""
@@ -74,7 +69,7 @@ class File:
             return read_fully(stream, stop - start)
 
     def format(self) -> str:
-        """ "parquet", "array", a compression or "plain", by the first bytes."""
+        """What the first bytes say: "parquet", "array", a compression, or "plain"."""
         head = retried(lambda: self.read(0, 16), self.title)
         found = next(
             (name for magic, name in (_COMPRESSIONS | _FORMATS).items() if re.match(magic, head)), ""
@@ -132,7 +127,7 @@ def find_files(paths: Sequence[PathLike], storage_options: StorageOptions) -> li
     for path in paths:
         if not os.fspath(path):
             raise InputError("the path of the table is empty")
-        files += retried(lambda path=path: _expand(path, storage_options), redact(path))  # type: ignore[misc]
+        files += retried(partial(_expand, path, storage_options), redact(path))
     return files
 
 

@@ -17,7 +17,7 @@ _TOTAL = re.compile(
     r"(?i)((grand|sub) ?)?(totals?|totale|totaal|sum|summe|summa|suma|somme|gesamt(summe|ergebnis)?|insgesamt"
     r"|total g[eé]n[eé]ral|razem|итого|всего|合计|总计|合計|average|mean|mittelwert|moyenne)\s*:?"
 )
-_ROW_COUNT = re.compile(r"(?i)[(\[]?\d+ (rows?|records?)\b.*|[-=_\s+|]{3,}")
+_ROW_COUNT = re.compile(r"(?i)[(\[]?\d+ (rows?|records?)\b.*|[-=_\s+|]{3,}|```")
 
 
 def without_footer(
@@ -60,7 +60,7 @@ def _is_footer(records: Records, shape: Shape, whole: bool) -> bool | None:
     if _ROW_COUNT.fullmatch(text.rstrip(",;\t")):
         return True
     if len(words) == 1 and _TOTAL.fullmatch(cells[words[0]]) and numbers:
-        if words[0] in numeric and words[0] == min(j for j, cell in enumerate(cells) if cell):
+        if words[0] in numeric and not _has_words(records, shape, words[0]):
             return True
         if not whole:
             return None
@@ -70,15 +70,19 @@ def _is_footer(records: Records, shape: Shape, whole: bool) -> bool | None:
         )
     if not words or len(cells) == 1:
         return bool(words and numeric and apart and " " in text.strip())
-    if shape.layout.delimiter == " " or len(row) <= max(shape.positions):
-        # A row that a broken download cut short must stay an error.
-        if len(row) == len(cells):
-            return bool(numeric) and not numbers and len(numeric) > 1
-        return not is_numeral(row[0]) and (
-            apart or bool(re.match(r"[^\d]*(:|\w \w+ \w)", text)) or (0 in numeric and words[0] == 0)
-        )
-    lone = sum(map(bool, row)) == 1 and words == [0]
-    return lone and (0 in numeric or apart or ": " in text)
+    if len(row) > max(shape.positions):
+        lone = sum(map(bool, row)) == 1 and words == [0]
+        prose = shape.layout.delimiter == " " and not numbers and (len(numeric) > 1 or len(row) > len(cells))
+        return (prose and bool(numeric)) or (lone and (0 in numeric or apart or ": " in text))
+    # A row that a broken download cut short must stay an error.
+    return words[0] == 0 and (apart or 0 in numeric or bool(re.match(r"\D*(: |\w \w+ \w)", text)))
+
+
+def _has_words(records: Records, shape: Shape, column: int) -> bool:
+    """Whether the rows above the footer have words in a column, which then holds keys."""
+    position, rows = shape.positions[column], range(max(0, len(records) - 1000), len(records) - 1)
+    cells = (cell for row in rows for cell in shape.layout.cells(records.text(row))[position : position + 1])
+    return any(cell not in MISSING and not is_numeral(cell) and not _TOTAL.fullmatch(cell) for cell in cells)
 
 
 def _adds_up(records: Records, shape: Shape, columns: list[int]) -> bool:

@@ -16,18 +16,11 @@ from dsketch.engine.reduce import gather
 from dsketch.errors import InputError, InputTypeError
 from dsketch.sources.lazy import LazyArray
 from dsketch.sources.table_base import Cells, Source, row_place, unique_names
+from dsketch.sources.table_numbers import arrow_kind
 
 
 def piece_rows(columns: int) -> int:
     return max(1, grid.block_bytes() // (8 * columns))
-
-
-def arrow_kind(kind: pa.DataType) -> str:
-    if pa.types.is_integer(kind):
-        return "int"
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        return "float"
-    return "empty" if pa.types.is_null(kind) else "text"
 
 
 class ArraySource(Source):
@@ -109,8 +102,8 @@ class _ArrowSlice:
 class DaskFrameSource(Source):
     """One part for each partition of a Dask frame."""
 
-    def __init__(self, frame: Any) -> None:
-        self._frame, self.title = frame, "the table"
+    def __init__(self, frame: Any, title: str = "the table") -> None:
+        self._frame, self.title = frame, title
         self.names, self.kinds = _pandas_names(frame._meta), _pandas_kinds(frame._meta)
         self._lengths: list[int] | None = None
 
@@ -123,7 +116,7 @@ class DaskFrameSource(Source):
                 else frame.iloc[:, list(types)]
             )
         # Dask may fuse partitions after a choice of columns, so these very parts are counted.
-        parts = [Part.of(held, f"partition {i} of the table") for i, held in enumerate(frame.to_delayed())]
+        parts = [Part.of(held, f"partition {i} of {self.title}") for i, held in enumerate(frame.to_delayed())]
         if not indexed:
             return [part.then(partial(_frame_cells, part.name, 0)) for part in parts]
         self._lengths = gather(parts, len, label="counting rows")

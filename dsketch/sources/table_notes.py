@@ -27,6 +27,7 @@ class TableNotes:
     blanks : column -> its blank cells.
     text_columns : columns left out because they hold no numbers.
     constants : column -> its one value, for the columns that have only one.
+    ignored_lines : lines among a text file's rows without values: empty rows, comments, repeated headers.
     remarks : what else the reader left out or assumed.
     """
 
@@ -37,6 +38,7 @@ class TableNotes:
     blanks: Mapping[str, int] = field(default_factory=dict)
     text_columns: tuple[str, ...] = ()
     constants: Mapping[str, float] = field(default_factory=dict)
+    ignored_lines: int = 0
     remarks: tuple[str, ...] = ()
 
     def __add__(self, other: "TableNotes") -> "TableNotes":
@@ -54,6 +56,7 @@ class TableNotes:
             blanks=dict(Counter(self.blanks) + Counter(other.blanks)),
             text_columns=tuple(dict.fromkeys(self.text_columns + other.text_columns)),
             constants=constants,
+            ignored_lines=self.ignored_lines + other.ignored_lines,
             remarks=tuple(dict.fromkeys(self.remarks + other.remarks))[: _MOST_REMARKS + 1],
         )
 
@@ -73,6 +76,8 @@ class TableNotes:
                 f"skipped {self.blank_rows:,} of {self.rows + self.blank_rows:,} rows for blanks "
                 f"({self._blank_counts()}), first at {self.first_blank}"
             )
+        if self.ignored_lines:
+            found.append(f"skipped {self.ignored_lines:,} empty row(s), comment(s) or repeated header(s)")
         if constant := self.constant_columns:
             found.append(f"found {len(constant)} constant column(s): {listing(constant)}")
         return found
@@ -100,6 +105,7 @@ class TableNotes:
             "blanks": dict(self.blanks),
             "text_columns": list(self.text_columns),
             "constant_columns": list(self.constant_columns),
+            "ignored_lines": self.ignored_lines,
             "remarks": list(self.remarks),
         }
 

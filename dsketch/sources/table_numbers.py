@@ -16,7 +16,7 @@ from dsketch.sources.table_base import option
 
 MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-nan", "NULL", "null", "Null", "None", "none")
 MISSING += ("<NA>", "#N/A", "#NA", "\\N")
-PADDING = " \t\u00a0\u202f\u2009\u3000\ufeff\u200b"
+PADDING = " \t\0\u00a0\u202f\u2009\u3000\ufeff\u200b"
 
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 _INT_RANGE = "is outside the range of 64-bit integers (-2^63 to 2^63 - 1)"
@@ -25,7 +25,12 @@ _INT_RANGE = "is outside the range of 64-bit integers (-2^63 to 2^63 - 1)"
 def _grammar(point: str, group: str) -> str:
     """Numbers with this decimal sign; digits may be grouped in threes, or as in India. Suits re and RE2."""
     marks = f"[{group}{_GAPS}]"
-    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})+|[1-9][0-9]?(?:{marks}[0-9]{{2}})+{marks}[0-9]{{3}})"
+    threes = f"[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})+"
+    whole = (
+        f"(?:[0-9]+|{threes}|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})"
+        if group == ","
+        else f"(?:[0-9]+|{threes})"
+    )
     digits = f"(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][-+\u2212]?[0-9]+|[dD][-+][0-9]+)?"
     return f"^[-+\u2212]?(?:{digits}|(?i:inf|infinity))$"
 
@@ -34,7 +39,8 @@ _NUMBER = {".": re.compile(_grammar(".", ",")), ",": re.compile(_grammar(",", ".
 _AMBIGUOUS = re.compile("^[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}$")
 _PLAIN_INT = re.compile("0|-?[1-9][0-9]{0,18}")
 _ZERO_PADDED = re.compile("0[0-9]+|[0-9]{20,}")
-_DECORATED = re.compile("[-+(]?[$€£¥]? ?[-+]?[0-9][0-9., ]*[ \u00a0]?[%$€£¥)-]?")
+_AMOUNT = "[-+]?[0-9][0-9., ]*"
+_DECORATED = re.compile(f"[-+]?[$€£¥] ?{_AMOUNT}|{_AMOUNT}\u00a0?[-%$€£¥]|\\([$€£¥]?{_AMOUNT}\\)")
 
 
 class BadCell(Exception):
@@ -51,11 +57,7 @@ def is_number(cell: str) -> bool:
 
 def is_numeral(cell: str) -> bool:
     """Whether `cell` is meant as a number, though it may carry a currency or percent sign."""
-    return (
-        is_number(cell)
-        or bool(_DECORATED.fullmatch(cell) and not cell[-1].isdigit())
-        or (cell.lstrip("-+")[:1] in tuple("$€£¥") and bool(_DECORATED.fullmatch(cell)))
-    )
+    return is_number(cell) or bool(_DECORATED.fullmatch(cell))
 
 
 def kind_of(cells: Iterable[str], missing: Sequence[str] = ()) -> str:
@@ -69,9 +71,10 @@ def kind_of(cells: Iterable[str], missing: Sequence[str] = ()) -> str:
     if all(map(is_number, present)):
         return "mixed" if any(map(_ZERO_PADDED.fullmatch, present)) else "float"
     # Signs such as "?" or "-" may fill most of a column of numbers, so only words count against it.
-    numerals = sum(map(is_numeral, present))
-    words = sum(any(map(str.isalnum, cell)) for cell in present) - numerals
-    return "mixed" if numerals and numerals >= words else "text"
+    others = [cell for cell in present if not is_numeral(cell)]
+    numerals, words = len(present) - len(others), [cell for cell in others if any(map(str.isalnum, cell))]
+    codes = len(set(words)) >= max(10, len(present) / 10)
+    return "mixed" if numerals and numerals >= len(words) and not codes else "text"
 
 
 def decimal_of(cells: Iterable[str], usual: str | None) -> str | None:
@@ -85,6 +88,14 @@ def decimal_of(cells: Iterable[str], usual: str | None) -> str | None:
             elif fits and "," in cell:
                 usual = None
     return max(votes, key=votes.__getitem__) if any(votes.values()) else usual
+
+
+def arrow_kind(kind: pa.DataType) -> str:
+    if pa.types.is_integer(kind):
+        return "int"
+    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return "float"
+    return "empty" if pa.types.is_null(kind) else "text"
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -124,7 +135,10 @@ def to_integers(column: Any, decimal: str | None, missing: Sequence[str]) -> pa.
     """Any column as int64, null where it is blank. Text never passes through a float."""
     column = _plain(column)
     if is_text(column.type):
-        column = _standard(column, decimal, missing)
+        if missing or not pc.all(pc.ascii_is_decimal(to_text(column))).as_py():
+            column = _standard(column, decimal, missing)
+        else:
+            column = to_text(column)
     else:
         _require_numeric(column)
     if pa.types.is_floating(column.type):
@@ -142,12 +156,9 @@ def _plain(column: Any) -> pa.Array:
 
 
 def _require_numeric(column: pa.Array) -> None:
-    types = pa.types
-    if not any(
-        test(column.type)
-        for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
-    ):
-        raise BadCell(0, column[0] if len(column) else "", f"is of type {column.type}, not a number")
+    kind = column.type
+    if arrow_kind(kind) == "text" and not pa.types.is_boolean(kind):
+        raise BadCell(0, column[0] if len(column) else "", f"is of type {kind}, not a number")
 
 
 def _standard(column: pa.Array, decimal: str | None, missing: Sequence[str]) -> pa.Array:
@@ -172,7 +183,8 @@ def _why_not(cell: str, decimal: str | None) -> str:
         return f'may have decimals or thousands; say which with {option("decimal")}, as "." or ","'
     if is_number(cell):
         other = "." if decimal == "," else ","
-        return f'is not a number with the decimal sign "{decimal or "."}"; correct it, or pass {option("decimal", other)}'
+        way_out = f"correct it, or pass {option('decimal', other)}"
+        return f'is not a number with the decimal sign "{decimal or "."}"; {way_out}'
     if is_numeral(cell):
         return "is not a plain number; save the column without currency, percent or accounting signs"
     return f"is not a number; correct it, choose other columns, or count it as blank with {option('missing')}"

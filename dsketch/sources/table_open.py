@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dsketch.engine import grid
+from dsketch.engine.cluster import require_visible
 from dsketch.engine.paths import PathLike, StorageOptions, redact
 from dsketch.errors import InputError, InputTypeError
 from dsketch.sources.lazy import LazyArray
@@ -38,7 +40,7 @@ def _from_paths(
 ) -> Source:
     title = redact(os.fspath(paths[0]))
     if len(paths) == 1 and is_zarr(paths[0], storage_options):
-        return _from_store(paths[0], variable, storage_options)
+        return _from_store(paths[0], title, variable, storage_options)
     files = [(file, file.format()) for file in find_files(paths, storage_options)]
     title += f" and {len(paths) - 1} more" if len(paths) > 1 else ""
     families = {
@@ -48,11 +50,7 @@ def _from_paths(
         examples = " and ".join(f"{file.title} is {family}" for family, file in families.items())
         raise InputError(f"the files of one table must have one format, but {examples}")
     if "array" in families:
-        if len(files) > 1:
-            raise InputError(
-                f"{title} names {len(files)} array files; join them first, as with dask.array.concatenate"
-            )
-        return _from_store(files[0][0].path if files[0][0].local else paths[0], variable, storage_options)
+        return _from_store(paths if len(paths) > 1 else paths[0], title, variable, storage_options)
     if variable is not None:
         raise InputError(f"{title} has columns, not variables; leave out variable={variable!r}")
     if "parquet" in families:
@@ -60,8 +58,26 @@ def _from_paths(
     return TextSource(files, options, title)
 
 
-def _from_store(path: PathLike, variable: str | None, storage_options: StorageOptions) -> Source:
-    return ArraySource(_as_array(path, variable, storage_options), redact(os.fspath(path)))
+def _from_store(path: Any, title: str, variable: str | None, storage_options: StorageOptions) -> Source:
+    """One array of a store, or its several variables as columns."""
+    import dask.array
+    import xarray as xr
+
+    from dsketch.sources import cf, datasets
+
+    store = datasets.open_source(path, storage_options=storage_options)
+    arrays = {k: a for k, a in store.variables.items() if k not in store.coordinates and a.ndim}
+    if variable is not None or len(arrays) < 2 or store.skipped:
+        return ArraySource(_as_array(path, variable, storage_options), title)
+    require_visible({path for array in arrays.values() for path in array.paths})
+    columns = {}
+    for name, array in arrays.items():
+        array = cf.unpacked(array)
+        meta = np.empty((0,) * array.ndim, array.data.dtype)
+        chunks = array.block_shape(cells=piece_rows(len(arrays)))
+        data = dask.array.from_array(array.data, chunks, name=False, fancy=False, meta=meta)
+        columns[name] = xr.Variable(array.dims or (), data)
+    return _from_dataset(xr.Dataset(columns), None, title)
 
 
 def _as_array(source: Any, variable: str | None, storage_options: StorageOptions = None) -> LazyArray:
@@ -79,7 +95,7 @@ def _from_object(source: Any, variable: str | None) -> Source:
         return DaskFrameSource(source.to_frame() if source.ndim == 1 else source)
     if isinstance(source, pa.Array | pa.ChunkedArray):
         return FrameSource(pa.table([source], names=["0"]))
-    if hasattr(source, "__arrow_c_stream__"):
+    if hasattr(source, "__arrow_c_stream__") and not hasattr(source, "dims"):
         return FrameSource(source if isinstance(source, pa.Table) else pa.table(source))
     if isinstance(source, Mapping | list | tuple):
         return _from_plain(source)
@@ -113,22 +129,22 @@ def _from_plain(source: Mapping[Any, Any] | Sequence[Any]) -> Source:
         raise InputError(f"cannot make a table of this {type(source).__name__}: {error}") from error
 
 
-def _from_dataset(dataset: Any, variable: str | None) -> Source:
-    """Variables on the same dimensions are columns, with a row for each cell. One matrix is itself the table."""
-    variables = list(dataset.data_vars.values())
-    if variable is not None or len(variables) < 2:
+def _from_dataset(dataset: Any, variable: str | None, title: str = "the dataset") -> Source:
+    """Variables on the same dimensions are columns, with a row for each cell. A lone matrix is the table."""
+    arrays = [array for array in dataset.data_vars.values() if array.ndim]
+    if variable is not None or len(arrays) < 2:
         return ArraySource(_as_array(dataset, variable))
-    if len({frozenset(array.dims) for array in variables}) > 1 or not variables[0].dims:
-        names = listing([str(array.name) for array in variables])
+    names, dims = [array.name for array in arrays], arrays[0].dims
+    if any(set(array.dims) != set(dims) for array in arrays):
         raise InputError(
-            f"the variables {names} lie on different dimensions; select those that are columns, or one with variable="
+            f"the variables of {title} ({listing(names)}) lie on different dimensions, and so are not "
+            "columns of one table; select those that are, or one with variable="
         )
-    dims = variables[0].dims
-    columns = dataset.drop_vars(list(dataset.coords)).transpose(*dims, ...)
-    if columns.nbytes <= 2**25 and not columns.chunks:
+    columns = dataset[names].drop_vars(list(dataset.coords), errors="ignore").transpose(*dims)
+    if columns.nbytes <= grid.block_bytes():
         return FrameSource(
-            pd.DataFrame({name: array.values.ravel() for name, array in columns.items()}), "the dataset"
+            pd.DataFrame({name: a.values.ravel() for name, a in columns.compute().items()}), title
         )
-    rows = max(1, piece_rows(len(variables)) * variables[0].shape[0] // max(1, variables[0].size))
+    rows = max(1, piece_rows(len(arrays)) * arrays[0].shape[0] // arrays[0].size)
     columns = columns.chunk({dim: rows if dim == dims[0] else -1 for dim in dims})
-    return DaskFrameSource(columns.to_dask_dataframe(dim_order=dims)[list(columns.data_vars)])
+    return DaskFrameSource(columns.to_dask_dataframe(dim_order=dims)[names], title)

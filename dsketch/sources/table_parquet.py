@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -16,7 +15,8 @@ from dsketch.engine.parts import LazyParts, Part, retried
 from dsketch.errors import FormatError, InputError
 from dsketch.sources.table_base import Cells, Source, listing, row_place, unique_names
 from dsketch.sources.table_files import File
-from dsketch.sources.table_frames import arrow_kind, piece_rows
+from dsketch.sources.table_frames import piece_rows
+from dsketch.sources.table_numbers import arrow_kind
 
 
 @dataclass(frozen=True)
@@ -105,22 +105,14 @@ def _cells(run: _Run, names: Sequence[str], batch: int) -> Iterator[Cells]:
         return
     with _opened(run.file) as parquet:
         given = parquet.schema_arrow.names
-        stored = dict(zip(unique_names(given), given, strict=True))
-        wanted = {stored[name] for name in names if name in stored}
-        present = [name for name in stored if stored[name] in wanted]
-        chosen = (
-            [name for name in dict.fromkeys(given) if name in wanted]
-            if len(set(given)) == len(given)
-            else None
-        )
-        present, done = present if chosen is not None else list(stored), 0
+        stored = unique_names(given)
+        # Parquet chooses columns by name, so repeated names are read whole.
+        chosen = [name for name in stored if name in names] if list(stored) == given else None
+        folders, done = _partition(run.file), 0
         for rows in parquet.iter_batches(batch, run.groups, chosen, use_threads=False):
-            found: dict[str, Any] = dict(zip(present, rows.columns, strict=False))
-            columns = [
-                found[name]
-                if name in found
-                else pa.repeat(pa.scalar(_partition(run.file)[name], pa.string()), len(rows))
-                for name in names
-            ]
+            found = dict(zip(stored if chosen is None else rows.schema.names, rows.columns, strict=True))
+            for name in set(names) - found.keys():
+                found[name] = pa.repeat(pa.scalar(folders[name], pa.string()), len(rows))
+            columns = [found[name] for name in names]
             yield Cells(columns, run.start + done, partial(row_place, run.file.title, run.in_file + done))
             done += len(rows)

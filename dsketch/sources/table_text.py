@@ -1,5 +1,6 @@
 """Text files as parts: byte ranges of a plain file, and one stream for any other."""
 
+import codecs
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,7 +20,8 @@ from dsketch.sources.table_base import Cells, Source, TableOptions, listing
 from dsketch.sources.table_decode import Recoded, as_utf8, detect_encoding, keeps_lines
 from dsketch.sources.table_files import File, read_fully
 from dsketch.sources.table_footer import without_footer
-from dsketch.sources.table_records import Records, parse, split, unclosed_quote, with_newlines
+from dsketch.sources.table_parse import parse
+from dsketch.sources.table_records import Records, split, unclosed_quote, with_newlines
 from dsketch.sources.table_sniff import Shape, sniff
 
 _SAMPLE_BYTES = 2**18
@@ -68,7 +70,13 @@ class _Span:
 
 class TextSource(Source):
     def __init__(self, files: Sequence[tuple[File, str]], options: TableOptions, title: str) -> None:
-        texts = [retried(partial(_inspect, *entry, options), entry[0].title) for entry in files]
+        texts = [
+            retried(
+                partial(_inspect, file, compression, options, _SAMPLE_BYTES // (1 if i < 4 else 32)),
+                file.title,
+            )
+            for i, (file, compression) in enumerate(files)
+        ]
         self._texts = [(text, text.shape) for text in texts if text.shape and text.shape.names]
         if not self._texts:
             raise InputError(
@@ -125,25 +133,38 @@ def _chunk_bytes() -> int:
     return max(grid.block_bytes() // 8, _FOOTER_BYTES)
 
 
-def _inspect(file: File, compression: str, options: TableOptions) -> TextFile:
+def _inspect(file: File, compression: str, options: TableOptions, sample_bytes: int) -> TextFile:
     with file.decompressed(compression) as stream:
         encoding, remarks = detect_encoding(read_fully(stream, _SAMPLE_BYTES), options.encoding, file.title)
     text = TextFile(file, compression, encoding, options.skip_footer)
-    head, wanted = b"", _SAMPLE_LINES + (options.skip_rows or 0)
-    with text.opened() as stream:
-        while more := read_fully(stream, max(_SAMPLE_BYTES, len(head))):
-            head += more
-            if len(head) >= _SAMPLE_BYTES and (
-                len(lines := head.splitlines(True)) > wanted or len(head) > _LONGEST_ROW
-            ):
-                if len(lines) < 2:
-                    raise InputError(f"{file.title} is not a table: its first line is over 64 MiB long")
-                head = head[: -len(lines[-1])] if stream.read(1) else head
-                break
-    mark = 3 if head.startswith(b"\xef\xbb\xbf") else 0
+    head, whole = _first_lines(text, sample_bytes, _SAMPLE_LINES + (options.skip_rows or 0))
+    mark = 3 if head.startswith(codecs.BOM_UTF8) else 0
     shape = sniff(text.utf8(head[mark:]), options, file.title)
     offset = mark + sum(map(len, head[mark:].splitlines(True)[: shape.skipped]))
+    if whole and shape.names:  # a footer must not sway the kinds
+        records = split(text.utf8(head[offset:]), shape.layout)
+        rows = len(without_footer(records, shape, options.skip_footer, None, whole=True)[0])
+        if 0 < rows < len(records):
+            again = sniff(
+                text.utf8(head[mark:offset]) + records.data[: records.starts[rows]], options, file.title
+            )
+            if (again.positions, again.skipped) == (shape.positions, shape.skipped):
+                shape = replace(shape, kinds=again.kinds, row_labels=again.row_labels)
     return replace(text, shape=replace(shape, remarks=remarks + shape.remarks), offset=offset)
+
+
+def _first_lines(text: TextFile, size: int, count: int) -> tuple[bytes, bool]:
+    """Whole lines, at least `count` and about `size` bytes of them, and whether they are the whole file."""
+    head = b""
+    with text.opened() as stream:
+        while more := read_fully(stream, max(size, len(head))):
+            head += more
+            lines = head.splitlines(True)
+            if len(head) >= size and (len(lines) > count or len(head) > _LONGEST_ROW):
+                if len(lines) < 2:
+                    raise InputError(f"{text.file.title} is not a table: its first line is over 64 MiB long")
+                return head[: -len(lines[-1])], False
+    return head, True
 
 
 def _aligned(text: TextFile, shape: Shape, lead_text: TextFile, lead: Shape) -> Shape:
@@ -153,6 +174,8 @@ def _aligned(text: TextFile, shape: Shape, lead_text: TextFile, lead: Shape) -> 
             f"{text.file.title} has the columns {listing(shape.names)}, and {lead_text.file.title} has "
             f"{listing(lead.names)}; the files of one table must have the same columns"
         )
+    if shape.layout.decimal is None and shape.layout.delimiter == lead.layout.delimiter:
+        shape = replace(shape, layout=replace(shape.layout, decimal=lead.layout.decimal))
     if not shape.has_header:
         return shape
     order = [shape.names.index(name) for name in lead.names]
@@ -168,10 +191,9 @@ def _common_kind(kinds: Sequence[str]) -> str:
 
 
 def _cut(text: TextFile, shape: Shape, chunk: int) -> list[_Span]:
-    size = text.file.size
-    whole = size is None or text.compression != "plain" or not keeps_lines(text.encoding) or text.skip_footer
-    count = 1 if whole or size is None else (size - text.offset) // chunk
-    if count < 2 or size is None:
+    size = text.file.size or 0
+    count = (size - text.offset) // chunk
+    if count < 2 or text.compression != "plain" or not keeps_lines(text.encoding):
         return [_Span(text, shape, line=shape.skipped)]
     edges = [text.offset + (size - text.offset) * i // count for i in range(count + 1)]
     return [_Span(text, shape, range(*edges[i : i + 2]), shape.skipped) for i in range(count)]
@@ -209,7 +231,9 @@ def _cells(span: _Span, types: Mapping[int, str], chunk: int) -> Iterator[Cells]
     for records, line, remarks in _chunks(span, chunk):
         place = _placer(records, line, title)
         columns = parse(records, layout, wanted, place)
-        yield Cells(columns, span.start + rows, place, layout.decimal, layout.missing, remarks)
+        yield Cells(
+            columns, span.start + rows, place, layout.decimal, layout.missing, remarks, records.ignored
+        )
         rows += len(records)
     if span.rows not in (None, rows):
         raise ReadError(f"{title} changed while it was being read; run again once it is complete")

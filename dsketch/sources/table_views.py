@@ -171,7 +171,7 @@ def _numeric_piece(
         values = np.ascontiguousarray(cells.columns, np.float32 if narrow else np.float64)
     else:
         values = _matrix(_converted(cells, names, ("float",) * len(names)))
-    notes, kept = replace(notes, rows=len(values), remarks=notes.remarks + cells.remarks), None
+    notes, kept = _noted(notes, cells, len(values)), None
     if blanks != "keep" and not _surely_finite(values):
         _refuse(np.isinf(values) if blanks == "skip" else ~np.isfinite(values), values, names, cells.place)
         kept, notes = _without_blanks(np.isnan(values), names, notes, cells.place)
@@ -185,7 +185,7 @@ def _typed_piece(
     if isinstance(cells.columns, np.ndarray):
         cells = replace(cells, columns=[pa.array(column) for column in cells.columns.T])
     columns = _converted(cells, names, types)
-    notes, kept = replace(notes, rows=len(columns[0]), remarks=notes.remarks + cells.remarks), None
+    notes, kept = _noted(notes, cells, len(columns[0])), None
     if not all(_surely_finite(c) if isinstance(c, np.ndarray) else c.null_count == 0 for c in columns):
         marks = _matrix(
             [c if isinstance(c, np.ndarray) else np.where(c.is_null(), np.nan, 0) for c in columns]
@@ -196,6 +196,10 @@ def _typed_piece(
         columns = [column.take(kept) for column in columns]
     final = (c.to_numpy() if kind == "int" else c for c, kind in zip(columns, types, strict=True))
     return TypedPiece(tuple(final), names, notes, kept, cells.place)
+
+
+def _noted(notes: TableNotes, cells: Cells, rows: int) -> TableNotes:
+    return replace(notes, rows=rows, ignored_lines=cells.ignored, remarks=notes.remarks + cells.remarks)
 
 
 def _converted(cells: Cells, names: Sequence[str], types: Sequence[str]) -> list[Any]:

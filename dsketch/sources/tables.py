@@ -37,6 +37,7 @@ any format and part size. `view.read()` gives a small table whole, as one piece.
 
 import difflib
 import numbers
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -105,6 +106,9 @@ class Table:
             return self.names.index(text)
         if text.removeprefix("-").isdecimal() and -count <= int(text) < count:
             return int(text) % count
+        alike = [j for j, name in enumerate(self.names) if _folded(name) == _folded(text)]
+        if len(alike) == 1 and isinstance(column, str):
+            return alike[0]
         close = difflib.get_close_matches(text, self.names, n=1) if isinstance(column, str) else []
         hint = f'; did you mean "{close[0]}"?' if close else ""
         raise UnknownNameError(
@@ -131,9 +135,9 @@ class Table:
         choice("blanks", blanks, ("error", "skip", "keep"))
         if columns is None:
             return numeric_view(self._source, None, blanks, keep_float32)
-        several = isinstance(columns, Iterable) and not isinstance(columns, str)
-        chosen = self._positions(columns if several else [columns])  # type: ignore[arg-type, list-item]
-        return numeric_view(self._source, chosen, blanks, keep_float32)
+        if isinstance(columns, str) or not isinstance(columns, Iterable):
+            columns = [columns]
+        return numeric_view(self._source, self._positions(columns), blanks, keep_float32)
 
     def typed(self, columns: Mapping[Any, str], *, blanks: str = "error") -> TableView[TypedPiece]:
         """Chosen columns, each as "int" (exact, int64), "float" (finite) or "text".
@@ -153,6 +157,10 @@ class Table:
             twice = next(p for p in positions if positions.count(p) > 1)
             raise InputError(f'column "{self.names[twice]}" of {self.title} was chosen twice')
         return positions
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
 def open_table(
