@@ -1,5 +1,8 @@
 import json
+import logging
 import os
+import uuid
+from collections import namedtuple
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -59,3 +62,30 @@ def cli(capsys):
         return SimpleNamespace(status=status, out=out, err=err, json=lambda: json.loads(out))
 
     return run
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_server):
+    """A new bucket on a moto server on loopback: `url, storage_options = s3`, or the same as attributes."""
+    import s3fs
+
+    options = {
+        "key": "dummy-access-key",
+        "secret": "dummy-secret-key",
+        "endpoint_url": s3_server,
+        "client_kwargs": {"region_name": "eu-west-1"},
+    }
+    bucket = f"bucket-{uuid.uuid4().hex[:12]}"
+    s3fs.S3FileSystem(**options).mkdir(bucket)
+    return namedtuple("Bucket", "url storage_options")(f"s3://{bucket}", options)

@@ -16,6 +16,7 @@ from dsketch.sources.fingerprint import identity
 from dsketch.sources.lazy import LazyArray
 
 PACKING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_TICKS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,8 @@ class Packing:
         raw = np.dtype(f"{flipped}{stored.itemsize}") if flipped else stored
         declared = {name: list(np.ravel(attrs[name])) for name in PACKING_ATTRIBUTES[:2] if name in attrs}
         if flipped and "_FillValue" in declared:
-            declared["_FillValue"] = [
-                np.asarray(value).astype(stored).view(raw)[()] if isinstance(value, np.integer) else value
-                for value in declared["_FillValue"]
-            ]
+            whole = [value for value in declared["_FillValue"] if isinstance(value, np.integer)]
+            declared["_FillValue"] = [value.astype(stored).view(raw).item() for value in whole]
         fills = [value for values in declared.values() for value in values if value is not None]
         fills = [value for value in fills if value == value]
         scale, offset = _number(attrs, "scale_factor"), _number(attrs, "add_offset")
@@ -65,9 +64,9 @@ class Packing:
         if decoded.kind in "iu" and (fills or raw.kind == "f"):  # a whole-number scale_factor
             decoded = np.dtype("f8")
 
-        masked = tuple(dict.fromkeys(value for value in fills if isinstance(value, np.number)))
+        masked = tuple(dict.fromkeys(value for value in fills if isinstance(value, np.number | int)))
         with np.errstate(all="ignore"):
-            cast = [(value if raw.kind == "c" else value.real).astype(raw) for value in masked]
+            cast = [np.array(value if raw.kind == "c" else value.real).astype(raw)[()] for value in masked]
             exact = [mine for mine, value in zip(cast, masked, strict=True) if mine.astype(decoded) == value]
         plain = (1.0 if scale is None else float(scale), 0.0 if offset is None else float(offset))
         return cls(tuple(dict.fromkeys(exact)), *plain, raw, decoded, masked, scale, offset)
@@ -140,12 +139,26 @@ def encoded_times(
     variable: xr.Variable, units: str | None = None, calendar: str | None = None
 ) -> xr.Variable:
     """Dates or durations as whole numbers: in `units` where that is exact, and else in finer ones."""
-    bare = xr.Variable(variable.dims, variable.data)
-    if bare.chunks is None and variable.dtype.kind != "m":
-        wishes = {"units": units, "calendar": calendar, "dtype": np.dtype("i8")}
-        bare.encoding = {name: wish for name, wish in wishes.items() if wish is not None}
-    coder = xr.coders.CFTimedeltaCoder() if variable.dtype.kind == "m" else xr.coders.CFDatetimeCoder()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it warns when it takes finer units
-        numbers = coder.encode(bare)
+    kind, in_memory = variable.dtype.kind, variable.chunks is None
+    coder = xr.coders.CFTimedeltaCoder() if kind == "m" else xr.coders.CFDatetimeCoder()
+
+    def encode(**wishes: Any) -> xr.Variable:
+        encoding = {name: wish for name, wish in wishes.items() if wish is not None}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it warns when it takes finer units
+            return coder.encode(xr.Variable(variable.dims, variable.data, encoding=encoding))
+
+    whole = np.dtype("i8")
+    if kind == "m" or not in_memory:
+        numbers = encode()
+    elif kind == "O":
+        numbers = encode(units=units, dtype=whole)
+    else:
+        try:
+            numbers = encode(units=units, calendar=calendar, dtype=whole)
+        except (KeyError, OverflowError, ValueError):  # too many ticks from that date, or no date to start at
+            ticks = variable.values
+            tick = np.datetime_data(ticks.dtype)[0]
+            attrs = {"units": f"{_TICKS[tick]} since 1970-01-01", "calendar": "proleptic_gregorian"}
+            numbers = xr.Variable(variable.dims, ticks.view(whole), attrs)
     return xr.Variable(variable.dims, numbers.data, {**variable.attrs, **numbers.attrs})

@@ -134,7 +134,7 @@ def _joined(files: list[Contents]) -> Contents:
     first = files[0]
     coordinates = first.coordinates()
     labels = [k for k, array in first.variables.items() if array.dims == (posixpath.basename(k),)]
-    scalars = [k for k, array in first.variables.items() if array.ndim == 0 and k in coordinates]
+    scalars = [k for k, array in first.variables.items() if array.ndim == 0 and k in {*coordinates, "time"}]
     scalars.sort(key=lambda key: "time" not in (key, first.variables[key].attrs.get("standard_name")))
     for key in (*labels, *scalars):
         values = [np.atleast_1d(_values(key, file)) for file in files]
@@ -198,6 +198,10 @@ def _along(dim: str, files: list[Contents]) -> Contents:
         if axis is None and not must_grow and all(_same(key, first, file) for file in files[1:]):
             variables[key] = array
             continue
+        if array.dims == (posixpath.basename(key),) and axis is None:
+            raise InputError(
+                f'the files differ in both "{dim}" and "{key}" without forming a grid; give files of one grid'
+            )
         pieces = _alike(key, files)
         if axis is None:
             pieces, axis = [_repeated(p, dim, n) for p, n in zip(pieces, lengths, strict=True)], 0

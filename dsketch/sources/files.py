@@ -97,7 +97,9 @@ def _head(location: Location) -> bytes | None:
         return None
     if info["type"] == "directory":
         return None
-    return b"" if info["size"] == 0 else fs.cat_file(path, 0, min(_HEAD_BYTES, info["size"] or _HEAD_BYTES))
+    if info["size"] == 0:
+        return b""
+    return fs.cat_file(path, start=0, end=min(_HEAD_BYTES, info["size"] or _HEAD_BYTES))
 
 
 def _open_within_zip(location: Location) -> Contents:
@@ -119,12 +121,12 @@ def _open_zip(location: Location, inner: str) -> Contents:
 def open_zarr(node: zarr.Array | zarr.Group, location: Location | None = None) -> Contents:
     """A Zarr node. One that `compress` wrote gives its decompressed variables."""
     if isinstance(node, zarr.Group) and node.metadata.zarr_format == 3 and "dsketch" in node.attrs:
+        if not isinstance(node.store, zarr.storage.ZipStore):
+            location = location or store_location(node.store, node.path)
         target: Any = node.store if location is None else location.url
         options = None if location is None else location.options
-        contents = from_xarray(
-            xr.open_datatree(target, engine="dsketch", decode_cf=False, storage_options=options)
-        )
-        location = location or store_location(node.store, node.path)
+        tree = xr.open_datatree(target, engine="dsketch", decode_cf=False, storage_options=options)
+        contents = from_xarray(tree, location)
     else:
         contents = zarr_stores.from_zarr(node)
     if location is not None:

@@ -28,8 +28,8 @@ def open_hdf5(location: Location) -> Contents:
         with readers.opened(location) as file:
             return _contents(file, location)
     except OSError as error:
-        if "truncated file" in str(error):
-            raise FormatError(f"{location} is cut short; copy or write it again") from error
+        if error.errno is None and "open file" in str(error):  # HDF5's own complaint, not the system's
+            raise FormatError(f"{location} is cut short or damaged; copy or write it again") from error
         raise
 
 

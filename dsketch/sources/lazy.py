@@ -99,7 +99,8 @@ class LazyArray:
     def regions(self, regions: Sequence[Region]) -> Sequence[Part]:
         """Parts that give the `Block` of each region."""
         if isinstance(self.data, np.ndarray):
-            return [self._held(self.data[(*region, ...)], region) for region in regions]
+            values: Any = self.data
+            return [self._held(values[(*region, ...)], region) for region in regions]
         if dask.is_dask_collection(self.data):
             return [self._held(self.data[r].rechunk(-1).to_delayed().ravel()[0], r) for r in regions]
         require_visible(self.paths)

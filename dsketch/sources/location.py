@@ -58,7 +58,7 @@ class Location:
             with open(self.url, "rb") as file:
                 for start, row in zip(starts, rows, strict=True):
                     file.seek(start)
-                    self._require_whole(file.readinto(memoryview(row)), length)
+                    self._require_whole(file.readinto(row.data), length)
                     yield row
             return
         fs, path = self.filesystem()
@@ -75,7 +75,8 @@ class Location:
 
     def _require_whole(self, got: int, wanted: int) -> None:
         if got != wanted:
-            raise OSError(f"{self} gave {got} bytes where {wanted} were asked for")
+            cause = "it is cut short" if got < wanted else "its server does not serve byte ranges"
+            raise OSError(f"{self} gave {got} bytes for {wanted}: {cause}")
 
     def versions(self) -> Iterator[tuple[Any, ...]]:
         """The name, size and time or tag of the file, or of every file in the store."""

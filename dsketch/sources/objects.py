@@ -4,7 +4,7 @@ import math
 import mmap
 import os
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -66,10 +66,14 @@ def _numpy_array(source: Any) -> LazyArray:
 
 
 def _unused_value(values: np.ma.MaskedArray) -> Any:
+    """A value that no valid cell has, even as the float that it is compared as."""
     limits, valid = np.iinfo(values.dtype), values.compressed()
-    choices = (int(values.fill_value), limits.max, limits.min)
-    unused = (n for n in choices if limits.min <= n <= limits.max and not (valid == float(n)).any())
-    return next(map(values.dtype.type, unused), None)
+    for choice in (int(values.fill_value), limits.max, limits.min):
+        if limits.min <= choice <= limits.max and not (valid == float(choice)).any():
+            return values.dtype.type(choice)
+    taken = np.unique(valid)
+    before_gaps = taken[:-1][taken[:-1] + 1 != taken[1:]]
+    return before_gaps[0] + 1 if before_gaps.size and values.itemsize < 8 else None
 
 
 def _nan_filled(values: Any) -> np.ndarray:
@@ -84,7 +88,7 @@ def _dask_array(array: dask.array.Array) -> LazyArray:
     chunks = tuple(max(int(n), 1) for n in array.chunksize)
     behind = views.array_behind(array)
     if type(behind).__name__ == "ImplicitToExplicitIndexingAdapter":
-        return _lazy_variable(behind.array, chunks, array.name)
+        return _lazy_variable(behind.array, chunks, token=array.name)
     if isinstance(behind, zarr.Array):
         return _bare(zarr_array(behind))
     if is_h5py(behind):
@@ -101,42 +105,49 @@ def _bare(array: LazyArray) -> LazyArray:
     return replace(array, dims=None, attrs={})
 
 
-def _lazy_variable(lazy: Any, chunks: Any, token: str | None = None) -> LazyArray:
+def _lazy_variable(
+    lazy: Any, chunks: Any, origin: Sequence[Location] = (), token: str | None = None
+) -> LazyArray:
     if (behind := views.zarr_behind(lazy)) is not None:
         return _bare(zarr_array(behind))
-    paths = tuple(path for location in views.locations_behind(lazy) for path in location.paths)
-    return LazyArray(views.LazyVariableReader(lazy, token), chunks, paths=paths)
+    origin = views.locations_behind(lazy) or origin
+    paths = tuple(path for location in origin for path in location.paths)
+    return LazyArray(views.LazyVariableReader(lazy, origin, token), chunks, paths=paths)
 
 
-def variable_array(variable: xr.Variable) -> LazyArray:
-    """An xarray variable with its values as they are. Nothing is loaded."""
+def variable_array(variable: xr.Variable, origin: Sequence[Location] = ()) -> LazyArray:
+    """An xarray variable with its values as they are. Nothing is loaded.
+
+    `origin` is where it was opened from, for a backend that does not show it.
+    """
     if variable.chunks is not None:
         array = _dask_array(variable.data)
     elif variable._in_memory or not type(variable._data).__module__.startswith("xarray."):
         array = _numpy_array(variable.to_numpy())
     else:
         stored = variable.encoding.get("preferred_chunks") or {}
-        sides = [stored.get(dim) for dim in variable.dims]
+        sides = [stored.get(dim, 0) for dim in variable.dims]
         chunks = tuple(max(int(np.max(n)), 1) for n in sides) if sides and all(sides) else None
-        array = _lazy_variable(variable._data, chunks)
+        array = _lazy_variable(variable._data, chunks, origin)
     return replace(array, dims=tuple(map(str, variable.dims)), attrs=dict(variable.attrs))
 
 
-def from_xarray(source: xr.DataArray | xr.Dataset | xr.DataTree) -> Contents:
+def from_xarray(source: xr.DataArray | xr.Dataset | xr.DataTree, origin: Location | None = None) -> Contents:
     """Times become numbers and coordinates are named in attributes, as on disk. Other values stay."""
-    contents = Contents()
+    known = [origin] if origin else _recorded_location(source.encoding)
+    contents = Contents(locations=list(known))
     if isinstance(source, xr.DataArray):
         name = UNNAMED if source.name is None or source.name in source.coords else source.name
-        _add_group(contents, "", source.to_dataset(name=name))
+        _add_group(contents, "", source.to_dataset(name=name), known)
     elif isinstance(source, xr.Dataset):
-        _add_group(contents, "", source)
+        _add_group(contents, "", source, known)
     else:
         for path, node in source.subtree_with_keys:
-            _add_group(contents, "" if path == "." else path, node.to_dataset(inherit=node is source))
+            _add_group(contents, "" if path == "." else path, node.to_dataset(inherit=node is source), known)
     return contents
 
 
-def _add_group(contents: Contents, group: str, dataset: xr.Dataset) -> None:
+def _add_group(contents: Contents, group: str, dataset: xr.Dataset, origin: Sequence[Location]) -> None:
     contents.groups[group] = dict(dataset.attrs)
     contents.locations += _recorded_location(dataset.encoding)
     auxiliary = {
@@ -147,7 +158,7 @@ def _add_group(contents: Contents, group: str, dataset: xr.Dataset) -> None:
         key = posixpath.join(group, str(name))
         contents.locations += views.locations_behind(variable._data) or _recorded_location(variable.encoding)
         try:
-            array = variable_array(_without_times(variable))
+            array = variable_array(_without_times(variable), origin)
         except InputTypeError:
             is_stacked = dataset.xindexes.is_multi(name) if name in dataset.xindexes else False
             contents.skipped[key] = (

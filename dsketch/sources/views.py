@@ -4,7 +4,7 @@ This leans on how both libraries build their objects. Whatever is not recognised
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask
@@ -29,36 +29,32 @@ _PASSING = {
 
 
 class LazyVariableReader(Reader):
-    """An array that xarray has opened and not loaded; `lazy` is one of its indexing wrappers."""
+    """An array that xarray has opened and not loaded.
 
-    def __init__(self, lazy: Any, token: str | None = None) -> None:
-        self.lazy, self.token, self.shape, self.dtype = lazy, token, tuple(lazy.shape), np.dtype(lazy.dtype)
+    `lazy` is one of xarray's indexing wrappers, `origin` the files that it reads, and `token` the name of
+    the Dask array that it was taken from.
+    """
+
+    def __init__(self, lazy: Any, origin: Sequence[Location], token: str | None = None) -> None:
+        self.lazy, self.origin, self.token = lazy, list(map(str, origin)), token
+        self.shape, self.dtype = tuple(lazy.shape), np.dtype(lazy.dtype)
 
     def read(self, region: Region) -> np.ndarray:
         dims = [f"dim_{axis}" for axis in range(len(self.shape))]
         return np.asarray(xr.Variable(dims, self.lazy)[region].values)
 
     def identity(self) -> Any:
-        steps = list(_wrappers(self.lazy))
-        files = [str(location) for location in locations_behind(self.lazy)]
-        if not files or any(isinstance(step, np.ndarray) for step in steps):
+        *wrappers, backend = _wrappers(self.lazy)
+        if not self.origin or isinstance(backend, np.ndarray):
             return self.token
-        # A pickle of these would differ between processes: xarray gives each open file a random id.
-        backend, store = steps[-1], getattr(steps[-1], "datastore", None)
-        which = getattr(backend, "variable_name", None), getattr(store, "_group", None)
-        return (
-            files,
-            which,
+        # Dask's own token would differ between processes: xarray gives each open file a random id.
+        which = [
+            getattr(backend, "variable_name", None),
+            getattr(getattr(backend, "datastore", None), "_group", None),
             getattr(getattr(backend, "_array", None), "path", None),
-            [
-                (
-                    type(step).__name__,
-                    getattr(getattr(step, "key", None), "tuple", None),
-                    getattr(step, "func", None),
-                )
-                for step in steps
-            ],
-        )
+        ]
+        keys = [getattr(getattr(wrapper, "key", None), "tuple", None) for wrapper in wrappers]
+        return self.origin, which, keys, [getattr(wrapper, "func", None) for wrapper in wrappers]
 
 
 def _wrappers(lazy: Any) -> Iterator[Any]:

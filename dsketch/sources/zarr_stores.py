@@ -129,7 +129,12 @@ def _load_codecs(codecs: Iterable[Any]) -> None:
 
 
 def _children(store: Any, path: str) -> list[str]:
-    names = {name.strip("/") for name in collected(store.list_dir(path))}
+    # zarr-python lists nothing in an fsspec store whose own path is empty, as an archive's is.
+    archive = (
+        getattr(store.fs, "sync_fs", None) if isinstance(store, FsspecStore) and not store.path else None
+    )
+    listed = archive.ls(path, detail=False) if archive else collected(store.list_dir(path))
+    names = {posixpath.basename(name.strip("/")) for name in listed}
     return sorted(names - {"", *_NOT_MEMBERS})
 
 
@@ -203,7 +208,7 @@ def _nczarr_dimensions(attrs: Mapping[str, Any]) -> list[str] | None:
 
 def _ome_axes(attrs: Mapping[str, Any], group: str) -> dict[str, tuple[str, ...]]:
     """The axis names of each level of the OME pyramids in a group."""
-    found = {}
+    found: dict[str, tuple[str, ...]] = {}
     with suppress(KeyError, TypeError, AttributeError):
         for pyramid in attrs.get("ome", attrs)["multiscales"]:
             names = tuple(axis if isinstance(axis, str) else axis["name"] for axis in pyramid.get("axes", ()))

@@ -1,0 +1,201 @@
+"""NumPy, Dask and xarray objects, `select` and `fingerprint`."""
+
+import os
+import subprocess
+import sys
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+
+from dsketch.engine.reduce import reduce
+from dsketch.errors import InputError, InputTypeError, UnknownNameError
+from dsketch.sources.arrays import as_array
+from dsketch.sources.datasets import open_source
+from dsketch.sources.zarr_reader import ZarrReader
+
+pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
+
+CUBE = np.random.default_rng(0).standard_normal((6, 8, 8))
+
+
+def never(*_, **__):
+    raise AssertionError("something was computed")
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_dataset_comes_back_exactly_whatever_its_encoding(climate, reopened, chunked):
+    stamps = np.array(["2020-01-01T00:00:00.000000001", "NaT", "1700-01-01", "2200-01-01"], "M8[ns]")
+    climate["stamp"], climate["lag"] = ("y", stamps), ("y", np.array([1, "NaT", 3, 4], "m8[ms]"))
+    climate["stamp"].encoding.update(units="days since 2000-01-01", dtype="f4")
+    climate["nothing"] = ("none", np.empty(0, "M8[ns]"))
+    climate.coords["alone"] = ("other", [1, 2])
+    source = open_source(climate.chunk() if chunked else climate)
+    xr.testing.assert_identical(reopened(source), climate)
+    assert source.variables["packed"].dtype == "f8"
+    assert not source.variables["packed"].attrs.keys() & {"scale_factor", "_FillValue"}
+    assert source.variables["time"].attrs["units"].startswith("days since 2000-01-01")
+    assert "coordinates" not in climate.temp.attrs
+
+
+def test_a_tree_keeps_its_groups_and_inherited_coordinates():
+    leaf = xr.Dataset({"v": (("x", "y"), CUBE[0])}, attrs={"level": 2})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(coords={"x": np.arange(8)}), "a/b": leaf, "c": None})
+    source = open_source(tree)
+    assert source.groups == {"": {}, "a": {}, "c": {}, "a/b": {"level": 2}}
+    assert set(source.select(["a"]).variables) == {"x", "a/b/v"}
+    assert set(open_source(tree["a"]).variables) == {"x", "b/v"}
+    assert list(as_array(tree).coords) == list(as_array(tree, variable="/a/b/v").coords) == ["x"]
+
+
+def test_select_brings_what_a_variable_needs(climate):
+    source = open_source(climate)
+    needed = {"temp", "time", "time_bnds", "y", "lat", "height", "crs"}
+    assert set(source.select(["temp"]).variables) == needed
+    assert set(source.select("station").variables) == {"station", "height"}
+    with pytest.raises(UnknownNameError, match=r'no variable "tmp"; it has "temp", "packed"'):
+        source.select(["tmp"])
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_as_array_has_labels_and_asks_which_variable(tmp_path, climate, stored):
+    climate.to_netcdf(tmp_path / "a.nc")
+    given = tmp_path / "a.nc" if stored else climate
+    with pytest.raises(InputError, match=r'"temp", "packed", "land".* with variable='):
+        as_array(given)
+    with pytest.raises(InputTypeError, match='"station" holds text'):
+        as_array(given, variable="station")
+    array = as_array(given, variable="temp")
+    labelled = xr.DataArray(array.read(), array.coords, array.dims, array.name, array.attrs)
+    xr.testing.assert_identical(labelled, climate.temp)
+
+
+def test_arrays_without_names():
+    for given in (CUBE, CUBE.tolist(), da.from_array(CUBE, 3), zarr.array(CUBE)):
+        array = as_array(given)
+        assert (array.name, array.dims) == (None, None)
+        np.testing.assert_array_equal(array.read(), CUBE)
+        assert open_source(given).variables["data"].dims == ("dim_0", "dim_1", "dim_2")
+    assert list(open_source(xr.DataArray(CUBE)).variables) == ["data"]
+    assert as_array(CUBE).data is CUBE
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension")
+def test_no_dimension_repeats_in_a_variable():
+    assert open_source(xr.Variable(("x", "x"), CUBE[0])).variables["data"].dims == ("x", "x_1")
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i8", "f4"])
+def test_masked_cells_become_nan(dtype):
+    masked = np.ma.masked_array(np.array([0, 255, 63, 9], dtype), [0, 0, 0, 1])
+    for given in (masked, da.from_array(masked, 2)):
+        array = as_array(given)
+        np.testing.assert_array_equal(array.read(), [0, 255, 63, np.nan])
+        assert array.read().dtype == array.dtype
+    assert open_source(masked).variables["data"].dtype == dtype
+
+
+def test_what_is_no_numeric_array_is_refused():
+    lazy = da.arange(6, chunks=2)
+    for given, error, words in [
+        ([[1, 2], [3]], InputError, "ragged"),
+        (np.array(["a"]), InputTypeError, "text"),
+        (lazy[lazy > 2], InputError, "compute_chunk_sizes"),
+        (None, InputTypeError, "NoneType"),
+        ({"a": 1}, InputTypeError, "dict"),
+        (xr.Dataset(), InputError, "no numeric"),
+        (xr.DataArray(pd.date_range("2000", periods=2)), InputTypeError, "datetime64"),
+    ]:
+        with pytest.raises(error, match=words):
+            as_array(given)
+
+
+def test_a_multiindex_labels_an_array_but_cannot_be_stored():
+    stacked = xr.DataArray(CUBE, dims=("t", "y", "x")).stack(cell=("y", "x"))
+    assert "cell" in as_array(stacked).coords
+    assert "reset_index" in open_source(stacked).skipped["cell"]
+
+
+def test_untouched_views_are_read_directly_and_others_are_not(tmp_path):
+    xr.Dataset({"v": (("t", "y", "x"), CUBE)}).chunk(t=2).to_zarr(tmp_path)
+    lazy, opened = da.from_zarr(str(tmp_path / "v")), xr.open_zarr(tmp_path, chunks=None).v
+    chunked, changed = xr.open_zarr(tmp_path).v, lazy.copy()
+    changed[0] = 0
+    for view in (lazy, lazy.rechunk(3), opened, chunked, chunked.chunk(t=1)):
+        assert isinstance(as_array(view).data, ZarrReader)
+    for view, expected in [
+        (lazy + 1, CUBE + 1),
+        (lazy[::-1], CUBE[::-1]),
+        (changed, np.concatenate([0 * CUBE[:1], CUBE[1:]])),
+        (da.from_array(zarr.open(tmp_path / "v"), getitem=lambda a, i: -a[i]), -CUBE),
+        (opened[::-1], CUBE[::-1]),
+        (opened[::-1].chunk(), CUBE[::-1]),
+        (opened.transpose("t", "x", "y"), CUBE.transpose(0, 2, 1)),
+        (opened.isel(t=[1, 0, 2, 3, 4, 5]), CUBE[[1, 0, 2, 3, 4, 5]]),
+        (chunked * 2, CUBE * 2),
+    ]:
+        with dask.config.set(scheduler=never):
+            array, source = as_array(view), open_source(view)
+        np.testing.assert_array_equal(array.read(), expected)
+        assert str(tmp_path / "v") in source.locations
+    opened[0] = 0
+    assert not as_array(opened).read()[0].any()
+
+
+def test_workers_read_files_and_lazy_objects_themselves(tmp_path, monkeypatch, climate, client):
+    monkeypatch.chdir(tmp_path)
+    ds = climate[["packed"]].fillna(280)
+    ds.packed.encoding = climate.packed.encoding
+    ds.to_netcdf("a.nc")
+    ds.to_zarr("a.zarr")
+    np.save("a.npy", ds.packed)
+    with xr.open_dataset("a.nc") as opened, xr.open_dataset("a.nc", chunks={}) as chunked:
+        views = [opened, chunked, xr.open_zarr("a.zarr"), np.load("a.npy", mmap_mode="r")]
+        for given in ("a.nc", "a.zarr", "a.npy", *views):
+            array = as_array(given)
+            assert array.paths[0].startswith(str(tmp_path / "a."))
+            total = reduce(array.blocks((2, 4, 5)), lambda block: block.data.sum(), np.add, label="sum")
+            assert total == pytest.approx(float(ds.packed.sum()), rel=1e-5)
+
+
+SOURCES = """[
+    "a.nc", "a.zarr", xr.open_dataset("a.nc"), xr.open_dataset("a.nc").chunk(), xr.load_dataset("a.nc"),
+    xr.open_dataset("a.nc").isel(x=[0, 1]).temp, xr.open_dataset("a.nc").isel(x=[0, 2]).temp,
+    xr.open_zarr("a.zarr"), xr.open_zarr("a.zarr").temp + 1, xr.open_zarr("a.zarr").temp + 2,
+    xr.open_dataset("a.nc", chunks={}).temp * 2, da.from_zarr("a.zarr/temp") + 1,
+    np.arange(3), np.arange(3.0),
+]"""
+
+
+def test_fingerprints_differ_between_sources_and_not_between_processes(tmp_path, monkeypatch, climate):
+    monkeypatch.chdir(tmp_path)
+    climate.to_netcdf("a.nc")
+    climate.to_zarr("a.zarr")
+    script = (
+        "import dask.array as da, numpy as np, xarray as xr\n"
+        "from dsketch.sources.datasets import open_source\n"
+        f"prints = [open_source(given).fingerprint() for given in {SOURCES}]\n"
+    )
+    exec(script, here := {})
+    there = subprocess.run([sys.executable, "-c", script + "print(*prints)"], capture_output=True, text=True)
+    assert there.stdout.split() == here["prints"], there.stderr
+    assert len(set(here["prints"][4:])) == len(here["prints"][4:])
+
+
+def test_a_fingerprint_follows_chunks_cells_and_attributes(tmp_path):
+    on_disk, in_store = zarr.create_array(tmp_path, data=CUBE, chunks=(2, 8, 8)), zarr.array(CUBE)
+    in_memory = xr.DataArray(CUBE.copy())
+    for given in (on_disk, in_store, in_memory):
+        seen = [open_source(given).fingerprint()]
+        assert open_source(given).fingerprint() == seen[0]
+        given[5, 7, 7] = 0
+        seen.append(open_source(given).fingerprint())
+        given.attrs["units"] = "m"
+        assert len({*seen, open_source(given).fingerprint()}) == 3
+    before = open_source(da.from_zarr(on_disk) + 1).fingerprint()
+    os.utime(tmp_path / "c/1/0/0", ns=(1, 1))
+    assert open_source(da.from_zarr(on_disk) + 1).fingerprint() != before
