@@ -17,7 +17,7 @@ _TOTAL = re.compile(
     r"(?i)((grand|sub) ?)?(totals?|totale|totaal|sum|summe|summa|suma|somme|gesamt(summe|ergebnis)?|insgesamt"
     r"|total g[eé]n[eé]ral|razem|итого|всего|合计|总计|合計|average|mean|mittelwert|moyenne)\s*:?"
 )
-_ROW_COUNT = re.compile(r"(?i)[(\[]?\d+ (rows?|records?)\b.*|[-=_\s+|]{3,}|```")
+_ROW_COUNT = re.compile(r"(?i)[(\[]?\d+ (rows?|records?)\b[^,;\t|\d]*|[-=_\s+|]{3,}|```")
 
 
 def without_footer(

@@ -14,7 +14,9 @@ from dsketch.sources.table_records import SPREADSHEET_ERROR, Layout
 
 RULE = re.compile(r"[-=+|:_\s,;]*[-=_]{3}[-=+|:_\s,;]*|```\w*")
 
-_USUAL_NAMES = re.compile(r"(?i)source|target|src|dst|from|to|key|value|name|id|item|(node|vertex)_?\w?")
+_USUAL_NAMES = re.compile(
+    r"(?i)source|target|src|dst|from|to|key|value|name|id|item|word|u|v|(node|vertex)_?\w?"
+)
 
 
 @dataclass(frozen=True)
@@ -113,26 +115,37 @@ def has_labels(rows: Sequence[Row], width: int) -> bool:
 def has_header(rows: Sequence[Row], body: Body, title: str) -> tuple[bool, tuple[str, ...]]:
     """Whether the first row holds names, and a remark where that is a guess."""
     first, rest = rows[0].cells, [row.cells for row in rows[1:] if fits(row.cells, body.width)]
-    guess = (
-        f"took line {rows[0].line + 1} of {title}, {quoted(rows[0].text)}, as the header; "
-        f"if it is data, pass {option('header', False)}",
-    )
+    took = f"took line {rows[0].line + 1} of {title}, {quoted(rows[0].text)},"
+    guess = (f"{took} as the header; if it is data, pass {option('header', False)}",)
     if not rest:
         return not any(map(is_number, first)), ()
     if not body.numeric:
         if any(cell and cell in row for row in rest for cell in first):
             return False, ()
-        return True, () if all(map(_USUAL_NAMES.fullmatch, filter(None, first))) else guess
+        if all(map(_USUAL_NAMES.fullmatch, filter(None, first))):
+            return True, ()
+        if body.width > 1 and re.search("[,;]", rows[0].text):
+            return True, guess
+        # Plain lists of words seldom have a header.
+        return False, (f"{took} as data; if it is a header, pass {option('header', True)}",)
     if not body.is_data(first):
         return True, guess if any(map(is_number, body.present(first))) else ()
     if not first[0] and len(first) > 1 and _counts_up([row[0] for row in rest]):
         return True, ()
     if all(f'"{cell}"' in rows[0].text for cell in first) and not any('"' in row.text for row in rows[1:]):
         return True, ()
-    # Names such as 0, 1, 2 or years, above fractions.
+    # Names such as 0, 1, 2 above fractions, or years.
     values = [cell for row in rest for cell in body.present(row)]
     fractions = sum(not cell.lstrip("-").isdigit() for cell in values)
     if len(rest) > 2 and _counts_up(body.present(first)) and fractions > 0.9 * len(values):
+        return True, guess
+    years = body.present(first)
+    if (
+        len(first) > 2
+        and _counts_up(years)
+        and 1800 < int(years[0]) < 2200
+        and not _counts_up(body.present(rest[0]))
+    ):
         return True, guess
     return False, ()
 

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from dsketch.sources.table_base import option
 
-MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-nan", "NULL", "null", "Null", "None", "none")
-MISSING += ("<NA>", "#N/A", "#NA", "\\N")
+_MISSING_WORDS = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "Null", "None", "none")
+MISSING = ("", *_MISSING_WORDS, "-nan", "<NA>", "#N/A", "#NA", "\\N")
 PADDING = " \t\0\u00a0\u202f\u2009\u3000\ufeff\u200b"
 
 _GAPS = " '\u2019\u00a0\u202f\u2009"

@@ -7,12 +7,13 @@ from itertools import zip_longest
 
 from dsketch.errors import InputError
 from dsketch.sources import table_header as heading
-from dsketch.sources.table_base import TableOptions, quoted, unique_names
+from dsketch.sources.table_base import TableOptions, option, quoted, unique_names
 from dsketch.sources.table_delimiter import COMMENT, detect_layout, fits, usual_width
 from dsketch.sources.table_header import Body, Row
-from dsketch.sources.table_numbers import decimal_of, kind_of
+from dsketch.sources.table_numbers import decimal_of, is_number, kind_of
 from dsketch.sources.table_records import Layout, split, unclosed_quote
 
+_SAMPLE_ROWS = 2000
 _SAMPLE_CELLS = 20_000
 _OTHER_FORMATS = {
     "JSON": r'\[?\s*\{\s*"[^"]*"\s*:|\[\s*\[',
@@ -55,10 +56,23 @@ def sniff(sample: bytes, options: TableOptions, title: str) -> Shape:
             rows = [row for row in rows if layout.comment not in _signs(row)]
     if not rows:
         return Shape(layout)
+    if body.width == 1 and options.decimal is None and _rows_in_quotes(rows):
+        raise InputError(
+            f"every line of {title} is one quoted cell, as in {quoted(rows[0].text)}; save it with the cells "
+            f"in separate columns, or pass {option('decimal')} if it is one column"
+        )
     shape = _below_title(rows, comments, body, layout, options, title)
     if options.comment is None and 0 not in body.numeric and all(c.line < shape.skipped for c in comments):
         return replace(shape, layout=replace(shape.layout, comment=""))  # a later #tag is a key
     return shape
+
+
+def _rows_in_quotes(rows: Sequence[Row]) -> bool:
+    """Whether a table was pasted into one column of a spreadsheet, so that "1,2" is two cells."""
+    commas = {row.cells[0].count(",") for row in rows}
+    return (
+        len(rows) > 1 and len(commas) == 1 and 0 not in commas and is_number(rows[1].cells[0].split(",")[-1])
+    )
 
 
 def _signs(row: Row) -> tuple[str, ...]:
@@ -75,7 +89,7 @@ def _rows(lines: Sequence[str], first: int, layout: Layout, title: str) -> list[
         text, line = records.text(number), first + int(records.lines[number])
         rows.append(Row(line, line + 1 + text.count("\n"), text, layout.cells(text)))
         cells += len(rows[-1].cells)
-        if cells > _SAMPLE_CELLS and len(rows) >= 200:
+        if len(rows) >= (200 if cells > _SAMPLE_CELLS else _SAMPLE_ROWS):
             break
     return [row for row in rows if any(row.cells)]
 

@@ -6,7 +6,7 @@ A family's function takes `table_options=None` (a `TableOptions`, or a dict of i
     table = open_table(source, table_options=table_options, storage_options=storage_options)
     table.names       # ("x", "y"); ("0", "1") for an array, or a file without a header
     table.kinds       # "int", "float", "text", "mixed" or "empty" each: see `Table`
-    table.has_header, table.title
+    table.has_header, table.row_labels, table.title
 
 The numeric view gives float matrices::
 
@@ -91,6 +91,11 @@ class Table:
     def has_header(self) -> bool:
         """False where the names are only positions."""
         return self._source.has_header
+
+    @property
+    def row_labels(self) -> int | None:
+        """The position of a column without a name that only numbers the rows, as pandas and R write one."""
+        return self._source.row_labels
 
     @property
     def title(self) -> str:

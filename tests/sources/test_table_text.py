@@ -123,6 +123,7 @@ def test_saved_another_way(table, name):
         ("0,1\n1,2\n0,1\n2,3\n", {}, "01", [[0, 1], [1, 2], [0, 1], [2, 3]]),
         ("1,2\n3,4\n1,2\n", {"header": True}, "12", [[3, 4], [1, 2]]),
         ("x,x,x.1\n1,2,3\n", {}, ["x", "x.2", "x.1"], [[1, 2, 3]]),
+        ("k,2019,2020\na,5,7\nb,3,9\n", {}, ["2019", "2020"], [[5, 7], [3, 9]]),
         ("#,x\n1,2\n2,3\n", {}, "#x", [[1, 2], [2, 3]]),
         ("x\n1,5\n2,25\n", {"decimal": ","}, "x", [[1.5], [2.25]]),
         ("x\n1 234,5\n12\n7\n", {}, "x", [[1234.5], [12], [7]]),
@@ -130,9 +131,9 @@ def test_saved_another_way(table, name):
         ("a;b\n1.234;5\n", {"decimal": "."}, "ab", [[1.234, 5]]),
         ("a,b\n1.234,5\n", {}, "ab", [[1.234, 5]]),
         (
-            "1,2\nа,б\n3,4\n9,9\n".encode("cp1251"),
+            "1,2\nж,я\n3,4\n9,9\n".encode("cp1251"),
             {"skip_rows": 1, "skip_footer": 1, "encoding": "cp1251"},
-            "аб",
+            "жя",
             [[3, 4]],
         ),
         ("a:b\n!x\n1:2\n", {"delimiter": ":", "comment": "!"}, "ab", [[1, 2]]),
@@ -153,6 +154,7 @@ def test_headers_and_options(table, content, options, names, values):
         ('a,b\n"1,234",5\n', "may have decimals or thousands"),
         ("x\n1,5\n2,25\n", "may be one number or several"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 1 .* has 2 cells and line 2 has 4"),
+        ('"a,b"\n"1,2"\n"3,4"\n', "one quoted cell"),
         (CLEAN + "1,2", "line 5 .* 2 cell.s. where 3"),
         (CLEAN + "1,2,3,4\n", "line 5 .* 4 cell.s. where 3"),
         (CLEAN + '1,"2,3\n4,5,6\n', "line 5 .* opens a quote"),
@@ -210,6 +212,7 @@ def test_kinds_and_guessed_headers(table):
     assert found.kinds == ("int", "float", "mixed", "text", "empty")
     words = table('" of 10\nof the 7\nnull and 3\n')
     assert words.typed({0: "text"}).read().columns[0].tolist() == ['"', "of", "null"]
+    assert "as data" in table("fig\npear\n").typed({0: "text"}).read().notes.messages()[0]
     assert not table("ann,bob\nbob,cy\n").has_header
     assert "as the header" in table("ann,bob\ncy,di\n").typed({0: "text"}).read().notes.messages()[0]
     assert len(table("k,v\na,1\nb,2\nTotal,3\n").typed({0: "text"}).read()) == 2
