@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dsketch.engine import random
 from dsketch.engine.grid import Shape
 from dsketch.engine.multilinear import mode_products
-from dsketch.tensor.dense import squared_norm
+from dsketch.tensor.dense import adjoint, squared_norm
 
 _SLAB_CELLS = 2**17  # converted to float64, a slab stays in the cache
 _KHATRI_RAO_CELLS = 2**20
@@ -32,6 +33,9 @@ class Pieces:
 
     def dense(self, shape: Shape) -> np.ndarray:
         total = np.zeros(shape, np.result_type(np.float64, *{array.dtype for array in self.arrays.values()}))
+        return self.add_to(total)
+
+    def add_to(self, total: np.ndarray) -> np.ndarray:
         for (offset, sides), array in self.arrays.items():
             total[tuple(slice(o, o + n) for o, n in zip(offset, sides, strict=True))] += array
         return total
@@ -47,6 +51,17 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def random_rows(key: np.uint64, rows: slice, columns: int) -> np.ndarray:
+    """Rows of a test matrix: independent uniform entries of mean 0 and variance 1.
+
+    They are cheaper than Gaussian ones, and their products across modes have lighter tails.
+    """
+    matrix = random.uniform(key, range(rows.start, rows.stop), columns)
+    matrix -= 0.5
+    matrix *= math.sqrt(12)
+    return matrix
 
 
 def khatri_rao_sketches(
@@ -133,3 +148,18 @@ def reduced(
         energies.append(squared_norm(slab))
         shrunk[where] = mode_products(slab, early)
     return mode_products(shrunk, late), float(np.sum(energies))
+
+
+def row_factor(rows: np.ndarray) -> np.ndarray:
+    """A matrix R of at most as many rows as columns, with `rows` = Q R for orthonormal columns Q."""
+    wide = widened(rows)
+    if len(wide) <= wide.shape[1]:
+        return wide
+    gram = adjoint(wide) @ wide
+    if 1e-200 < np.abs(gram).max() < 1e200:
+        squares, vectors = np.linalg.eigh(gram)
+        # A Gram matrix in double precision blurs singular values below 1e-8 of the largest, which single
+        # precision data does not have. Householder's QR keeps them, at several times the cost.
+        if working_dtype(rows.dtype) != wide.dtype or squares[0] > 1e-8 * squares[-1]:
+            return adjoint(vectors * np.sqrt(np.maximum(squares, 0)))
+    return np.linalg.qr(wide, mode="r")

@@ -36,23 +36,27 @@ def left_singular(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndar
     Beyond the shorter side, further orthonormal columns are made up.
     """
     if matrix.shape[0] <= matrix.shape[1]:
-        vectors, values = _svd(adjoint(_factorise(adjoint(matrix))[2]))
+        vectors, values, _ = _svd(adjoint(_factorise(adjoint(matrix))[2]))
         return vectors[:, :count], values
     tall, correction, square = _factorise(matrix)
-    vectors, values = _svd(square)
-    basis = tall @ (correction @ vectors[:, :count])
-    if count is not None and count > basis.shape[1]:
-        fresh = random.normal(random.derive(0, "completion"), range(len(basis)), count - basis.shape[1])
-        basis = np.hstack([basis, np.linalg.qr(np.hstack([basis, fresh]))[0][:, basis.shape[1] :]])
-    return basis, values
+    vectors, values, _ = _svd(square)
+    return completed(tall @ (correction @ vectors[:, :count]), count or 0), values
 
 
-def _svd(square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def completed(basis: np.ndarray, count: int) -> np.ndarray:
+    """`basis` with further orthonormal columns, if it has fewer than `count`."""
+    known = basis.shape[1]
+    if count <= known:
+        return basis
+    fresh = random.normal(random.derive(0, "completion"), range(len(basis)), count - known)
+    return np.hstack([basis, np.linalg.qr(np.hstack([basis, fresh]))[0][:, known:]])
+
+
+def _svd(square: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
-        vectors, values, _ = np.linalg.svd(square)
+        return np.linalg.svd(square)
     except np.linalg.LinAlgError:  # divide and conquer fails to converge on rare matrices
-        vectors, values, _ = scipy.linalg.svd(square, lapack_driver="gesvd")
-    return vectors, values
+        return scipy.linalg.svd(square, lapack_driver="gesvd")
 
 
 def _factorise(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,6 +89,8 @@ def truncate(
     The model has the given `ranks`, or else small ranks whose squared error is at most `budget`. Along
     each mode the core's slices are orthogonal, and in order of falling norm.
     """
+    if x.ndim == 2:
+        return _truncate_matrix(x, ranks, budget)
     if ranks is None:
         core, factors = st_hosvd(x, [None] * x.ndim)
         ranks = _ranks_within(np.abs(core) ** 2, [len(factor) for factor in factors], budget)
@@ -93,7 +99,7 @@ def truncate(
     else:
         core, factors = st_hosvd(x, ranks)
     cut = [mode for mode in range(x.ndim) if ranks[mode] < x.shape[mode]]
-    if x.ndim > 2 and len(cut) > 1:  # otherwise the model is already the best
+    if len(cut) > 1:  # otherwise the model is already the best
         for mode in cut * _SWEEPS:  # higher-order orthogonal iteration: no step raises the error
             rest = mode_products(x, [None if j == mode else adjoint(f) for j, f in enumerate(factors)])
             factors[mode] = left_singular(unfold(rest, mode), ranks[mode])[0]
@@ -103,6 +109,29 @@ def truncate(
     residual = mode_products(core, factors)
     residual -= x
     return core, factors, squared_norm(residual)
+
+
+def _truncate_matrix(
+    x: np.ndarray, ranks: Sequence[int] | None, budget: float
+) -> tuple[np.ndarray, list[np.ndarray], float]:
+    """The truncated SVD, with few copies of the long side."""
+    if x.shape[0] < x.shape[1]:
+        core, factors, lost = _truncate_matrix(x.T, ranks and ranks[::-1], budget)
+        return core.T, factors[::-1], lost
+    tall, correction, square = _factorise(x)
+    left, values, right = _svd(square)
+    tails = tail_sums(values**2)
+    rows, columns = ranks or (max(1, int(np.sum(tails > budget))),) * 2
+    rank = min(rows, columns)
+    core = np.zeros((rows, columns), x.dtype)
+    core[range(rank), range(rank)] = values[:rank]
+    factors = [completed(tall @ (correction @ left[:, :rows]), rows), right[:columns].T]
+    return core, factors, float(tails[rank])
+
+
+def tail_sums(values: np.ndarray) -> np.ndarray:
+    """Entry r is the sum of `values[r:]`, for r up to their number."""
+    return np.append(np.cumsum(values[::-1])[::-1], 0.0)
 
 
 def _ranks_within(energy: np.ndarray, sizes: Sequence[int], budget: float) -> tuple[int, ...]:
@@ -124,6 +153,5 @@ def phases(factor: np.ndarray) -> np.ndarray:
 
     The largest entry would not do: in a symmetric field two entries tie, and rounding would choose.
     """
-    sizes = np.abs(factor)
-    rows = np.argmax(sizes >= 0.83 * sizes.max(axis=0), axis=0)
+    rows = [np.argmax(sizes >= 0.83 * sizes.max()) for sizes in map(np.abs, factor.T)]
     return np.sign(factor[rows, np.arange(factor.shape[1])])

@@ -13,7 +13,7 @@ A basis of None stands for the identity. The model's squared error is `found.out
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -28,8 +28,17 @@ from dsketch.engine.parts import Part
 from dsketch.engine.reduce import reduce
 from dsketch.errors import InputError
 from dsketch.sources.lazy import LazyArray, require_finite
-from dsketch.tensor.contract import Pieces, khatri_rao_sketches, reduced, widened, working_dtype
+from dsketch.tensor.contract import (
+    Pieces,
+    khatri_rao_sketches,
+    random_rows,
+    reduced,
+    row_factor,
+    widened,
+    working_dtype,
+)
 from dsketch.tensor.dense import adjoint, left_singular, squared_norm, truncate
+from dsketch.tensor.kronecker import KroneckerSketch
 
 __all__ = [
     "Projection",
@@ -46,17 +55,6 @@ Bases = Sequence[np.ndarray | None]
 RangeState = dict[int, Pieces]
 
 ADVICE = "lower the rank, raise tol, or use smaller chunks"
-
-
-def random_rows(key: np.uint64, rows: slice, columns: int) -> np.ndarray:
-    """Rows of a test matrix: independent uniform entries of mean 0 and variance 1.
-
-    They are cheaper than Gaussian ones, and their products across modes have lighter tails.
-    """
-    matrix = random.uniform(key, range(rows.start, rows.stop), columns)
-    matrix -= 0.5
-    matrix *= math.sqrt(12)
-    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +103,12 @@ class RangeSketch:
         double = np.result_type(dtype, np.float64)
         with np.errstate(all="ignore"):
             found = khatri_rao_sketches(block.data, tests, list(widths), double if self.precise else dtype)
-            largest = _largest(found)
+            largest = largest_entry(found.values())
             if not 1e-25 < largest < math.inf and block.data.any():  # single precision may be out of range
                 require_finite(block, self.title)
                 found = khatri_rao_sketches(block.data, tests, list(widths), double)
-                if not _largest(found) < 1e305:
-                    raise InputError(f"{self.title} has values too large to add up; scale it down first")
+                if not largest_entry(found.values()) < 1e305:
+                    raise too_large(self.title)
         return {j: Pieces.of(found[j][:, :k], (block.offset[j], 0)) for j, k in widths.items()}
 
     def absorb(self, state: RangeState, block: Block) -> RangeState:
@@ -125,21 +123,14 @@ class RangeSketch:
         widths = self.widths
         return [state[j].dense((n, widths[j])) if j in widths else None for j, n in enumerate(self.shape)]
 
-    def of_model(self, core: np.ndarray, factors: Bases) -> list[np.ndarray | None]:
-        """`matrices` of a Tucker model, which is never expanded."""
-        widths, small = self.widths, []
-        for mode, (n, factor) in enumerate(zip(self.shape, factors, strict=True)):
-            tests = self.tests(mode, slice(0, n))
-            small.append(tests if factor is None else factor.T @ tests)
-        found = khatri_rao_sketches(core, small, list(widths), core.dtype)
-        return [
-            expand(found[j][:, : widths[j]], [factor, None]) if j in widths else None
-            for j, factor in enumerate(factors)
-        ]
+
+def too_large(title: str) -> InputError:
+    return InputError(f"{title} has values too large to add up in float64; scale it down first")
 
 
-def _largest(sketches: dict[int, np.ndarray]) -> float:
-    return float(np.max([np.abs(sketch).max() for sketch in sketches.values()]))
+def largest_entry(arrays: Iterable[np.ndarray | None]) -> float:
+    """The largest magnitude in any of `arrays`; NaN if one holds a NaN."""
+    return float(np.max([np.abs(array).max() for array in arrays if array is not None]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,12 +140,12 @@ class Projection:
     Attributes
     ----------
     energy : the data's squared norm.
-    probes : the matrices of the `RangeSketch` that was taken along, if any.
+    probe : the `KroneckerSketch` that was taken along, if any.
     """
 
     core: np.ndarray
     energy: float
-    probes: list[np.ndarray | None] | None = None
+    probe: np.ndarray | None = None
 
     @property
     def outside(self) -> float:
@@ -168,7 +159,7 @@ def project(
     bases: Bases,
     *,
     scale: float = 1.0,
-    probe: RangeSketch | None = None,
+    probe: KroneckerSketch | None = None,
     title: str = "the array",
     label: str = "projecting",
     footprint: Footprint | None = None,
@@ -177,25 +168,51 @@ def project(
     sketch = partial(_project_block, list(bases), scale, probe, title)
     pieces, energy, state = reduce(parts, sketch, _add_projections, label=label, footprint=footprint)
     core = pieces.dense(core_shape(shape, bases))
-    return Projection(core, energy, None if probe is None else probe.matrices(state))
+    return Projection(core, energy, None if probe is None else scale * state.dense(probe.sides))
 
 
 def core_shape(shape: Shape, bases: Bases) -> Shape:
     return tuple(n if basis is None else basis.shape[1] for n, basis in zip(shape, bases, strict=True))
 
 
-def _project_block(bases: Bases, scale: float, probe: RangeSketch | None, title: str, block: Block) -> Any:
+def _project_block(
+    bases: Bases, scale: float, probe: KroneckerSketch | None, title: str, block: Block
+) -> Any:
     matrices = [None if b is None else adjoint(b[rows]) for b, rows in zip(bases, block.region, strict=True)]
     with np.errstate(all="ignore"):
         core, energy = reduced(block.data, matrices, scale)
     if not math.isfinite(energy):
         require_finite(block, title)
     offset = tuple(o if basis is None else 0 for o, basis in zip(block.offset, bases, strict=True))
-    return Pieces.of(core, offset), energy, {} if probe is None else probe.sketch(block)
+    return Pieces.of(core, offset), energy, Pieces() if probe is None else probe.sketch(block)
 
 
 def _add_projections(first: Any, second: Any) -> Any:
-    return first[0] + second[0], first[1] + second[1], RangeSketch.merge(first[2], second[2])
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+def short_side_factor(array: LazyArray, parts: Sequence[Part], block: Shape, short: int) -> np.ndarray:
+    """One pass over a matrix, in blocks that span its `short` axis: tall-skinny QR.
+
+    The result has the left singular vectors and the singular values of the unfolding along that axis.
+    """
+    cells, side = math.prod(block), array.shape[short]
+    footprint = _footprint(array, block, 3 * cells + 4 * side**2, side**2, side**2)
+    sketch = partial(_block_factor, short, array.title)
+    factor = reduce(parts, sketch, _stack_factors, label="factorising", footprint=footprint)
+    if not largest_entry([factor]) < 1e305:
+        raise too_large(array.title)
+    return factor.T
+
+
+def _block_factor(short: int, title: str, block: Block) -> np.ndarray:
+    require_finite(block, title)
+    with np.errstate(all="ignore"):
+        return row_factor(block.data if short == 1 else block.data.T)
+
+
+def _stack_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.linalg.qr(np.vstack([first, second]), mode="r")
 
 
 def squared_residual(

@@ -1,0 +1,59 @@
+"""From a projection to the model that a user gets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsketch.engine.multilinear import unfold
+from dsketch.tensor.dense import phases, squared_norm, truncate
+from dsketch.tensor.passes import Bases
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A Tucker model in its final dtype, and its squared distance from the projection it was cut from."""
+
+    core: np.ndarray
+    factors: list[np.ndarray]
+    lost: float
+
+
+def truncation_budget(tol: float, energy: float, outside: float, dtype: np.dtype, order: int) -> float:
+    """The squared error left for truncation, after what the bases miss and what rounding to `dtype` adds."""
+    rounding = (order + 2) * float(np.finfo(dtype).eps) ** 2 / 4
+    return max((0.999 * tol**2 - rounding) * energy - outside, 0.0)
+
+
+def finished(
+    projected: np.ndarray,
+    bases: Bases,
+    ranks: Sequence[int] | None,
+    budget: float,
+    dtype: np.dtype,
+    scale: float,
+) -> Model:
+    """Truncate the core of `scale` times the data, fix the signs, and round to `dtype`."""
+    core, factors, lost = truncate(projected, ranks=ranks, budget=budget)
+    # A core gathers the whole norm in a few cells, so it can leave the range that the data was within.
+    largest = float(np.abs(core).max()) / scale
+    if largest > float(np.finfo(dtype).max) or 0 < largest < 1e-34:
+        dtype = np.result_type(dtype, np.float64)
+    for mode, basis in enumerate(bases):
+        factor = factors[mode] if basis is None else basis @ factors[mode]
+        turn = phases(factor)
+        factor *= turn.conj()
+        core = core * turn.reshape([-1 if j == mode else 1 for j in range(core.ndim)])
+        factors[mode] = factor.astype(dtype, order="C", copy=False)
+        if dtype != factor.dtype:
+            # Rounding errors are independent of one another and of the residual, so their squares add.
+            factor -= factors[mode]
+            weights = np.linalg.norm(unfold(core, mode), axis=1) ** 2
+            lost += float(np.vecdot(factor, factor, axis=0).real @ weights)
+    rounded = (core / scale).astype(dtype, order="C")
+    return Model(rounded, factors, lost + squared_norm(rounded.astype(core.dtype) * scale - core))
+
+
+def relative(squared_error: float, energy: float) -> float:
+    return math.sqrt(squared_error / energy) if energy > 0 else 0.0

@@ -1,0 +1,96 @@
+"""The xarray labels that a decomposition carries from its input, and their stored form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from dsketch.sources.lazy import LazyArray
+
+_MOST_LOADED_CELLS = 2**22
+_DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+_DATE_TYPES = {
+    "standard": cftime.DatetimeGregorian,
+    "proleptic_gregorian": cftime.DatetimeProlepticGregorian,
+    "julian": cftime.DatetimeJulian,
+    "noleap": cftime.DatetimeNoLeap,
+    "all_leap": cftime.DatetimeAllLeap,
+    "360_day": cftime.Datetime360Day,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Dimension names (None if the input had none), coordinates, name and attributes."""
+
+    dims: tuple[str, ...] | None = None
+    coords: Mapping[str, xr.Variable] = field(default_factory=dict)
+    name: str | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, array: LazyArray) -> "Labels":
+        """The labels of `array`, read into memory unless huge, so that a result outlives its source."""
+        coords = {
+            name: xr.Variable(c.dims, c.values, c.attrs) if c.size <= _MOST_LOADED_CELLS else c
+            for name, c in array.coords.items()
+        }
+        return cls(array.dims, coords, array.name, dict(array.attrs))
+
+    def names(self, ndim: int) -> tuple[str, ...]:
+        """The dimension names, or xarray's defaults."""
+        return self.dims or tuple(f"dim_{mode}" for mode in range(ndim))
+
+    def attach(self, data: Any) -> xr.DataArray:
+        """An array of the input's shape, labelled like the input."""
+        labelled = xr.DataArray(data, self.coords, self.names(data.ndim), attrs=dict(self.attrs))
+        labelled.name = self.name  # the constructor would take a Dask array's key for a missing name
+        return labelled
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """JSON values and plain arrays for `engine.archive`. Objects other than dates become text."""
+        coords, arrays = [], {}
+        for number, (name, coord) in enumerate(self.coords.items()):
+            entry = {"name": name, "dims": coord.dims, "attrs": _plain(coord.attrs)}
+            values = np.asarray(coord.values)
+            if values.dtype.hasobject and values.size and all(map(_is_date, values.flat)):
+                first = values.flat[0]
+                entry |= {"calendar": first.calendar, "has_year_zero": first.has_year_zero}
+                fields = [[getattr(date, part) for part in _DATE_FIELDS] for date in values.flat]
+                values = np.reshape(fields, (*values.shape, -1))
+            elif values.dtype.hasobject:
+                values = np.array([str(value) for value in values.flat], str).reshape(values.shape)
+            coords.append(entry)
+            arrays[f"coord{number}"] = values
+        return {"dims": self.dims, "coords": coords, "name": self.name, "attrs": _plain(self.attrs)}, arrays
+
+    @classmethod
+    def restored(cls, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Labels":
+        """The inverse of `stored`."""
+        coords = {}
+        for number, entry in enumerate(meta["coords"]):
+            values = arrays[f"coord{number}"]
+            if "calendar" in entry:
+                rows = values.reshape(-1, len(_DATE_FIELDS)).tolist()
+                date = _DATE_TYPES[entry["calendar"]]
+                dates = [date(*row, has_year_zero=entry["has_year_zero"]) for row in rows]
+                values = np.array(dates, object).reshape(values.shape[:-1])
+            coords[entry["name"]] = xr.Variable(entry["dims"], values, entry["attrs"])
+        return cls(meta["dims"] and tuple(meta["dims"]), coords, meta["name"], meta["attrs"])
+
+
+def _is_date(value: Any) -> bool:
+    return isinstance(value, cftime.datetime) and value.calendar in _DATE_TYPES
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else str(value)
