@@ -5,7 +5,7 @@ Stored tiles name a basis by number, so a basis must never change.
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -39,6 +39,17 @@ class Basis:
     synthesis: np.ndarray
     parents: np.ndarray | None = None
 
+    @cached_property
+    def _single(self) -> tuple[np.ndarray, ...]:
+        # Products of far tails would be subnormal, which is slow.
+        return tuple(
+            np.where(np.abs(m) < 1e-15, 0, m).astype(np.float32) for m in (self.analysis, self.synthesis)
+        )
+
+    def matrices(self, dtype: np.dtype) -> tuple[np.ndarray, ...]:
+        """(analysis, synthesis) in `dtype`."""
+        return self._single if dtype == np.float32 else (self.analysis, self.synthesis)
+
 
 def dct_matrix(n: int) -> np.ndarray:
     return fft.dct(np.eye(n), axis=0, norm="ortho")
@@ -48,7 +59,9 @@ def _split_97(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The low and high halves, by lifting (Daubechies and Sweldens 1998) with mirrored ends."""
     rows, index = rows.copy(), np.arange(len(rows))
     left, right = np.abs(index - 1), np.where(index + 1 < len(rows), index + 1, len(rows) - 2)
-    for step, weight in enumerate((-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)):
+    for step, weight in enumerate(
+        (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
+    ):
         half = slice(1 - step % 2, None, 2)
         rows[half] += weight * (rows[left[half]] + rows[right[half]])
     return rows[0::2], rows[1::2]
@@ -89,7 +102,7 @@ def _meyer(n: int, kind: Kind) -> tuple[np.ndarray, list[int]]:
     return rows, edges
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=24)
 def fixed_basis(kind: Kind, n: int) -> Basis:
     if kind == Kind.DCT:
         matrix = dct_matrix(n)
@@ -104,13 +117,10 @@ def fixed_basis(kind: Kind, n: int) -> Basis:
         analysis, synthesis = analysis * norms[:, None], synthesis / norms
     parents = np.full(n, -1)
     for before, start, stop in zip(edges[1:], edges[2:], edges[3:], strict=False):
-        parents[start:stop] = before + (2 * np.arange(stop - start) + 1) * (start - before) // (2 * (stop - start))
+        parents[start:stop] = before + (2 * np.arange(stop - start) + 1) * (start - before) // (
+            2 * (stop - start)
+        )
     return Basis(analysis, synthesis, parents)
-
-
-def _segments(n: int) -> list[slice]:
-    side = -(-n // -(-n // LONGEST))
-    return [slice(start, min(start + side, n)) for start in range(0, n, side)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,34 +132,45 @@ class AxisTransform:
     learned: Basis | None = None
     stored: bytes = b""
 
-    def _pieces(self) -> list[tuple[slice, Basis]]:
+    def _runs(self) -> list[tuple[int, Basis]]:
+        """(count, basis) of the equal segments, then of a shorter last one."""
         if self.learned is not None:
-            return [(slice(0, self.n), self.learned)]
-        return [(part, fixed_basis(self.kind, part.stop - part.start)) for part in _segments(self.n)]
+            return [(1, self.learned)]
+        side = -(-self.n // -(-self.n // LONGEST))
+        runs = [(self.n // side, side), (1, self.n % side)]
+        return [(count, fixed_basis(self.kind, length)) for count, length in runs if length]
 
     def parents(self) -> np.ndarray | None:
-        pieces = [] if self.kind == Kind.NONE else self._pieces()
-        shifted = [np.where(b.parents < 0, -1, b.parents + part.start) for part, b in pieces if b.parents is not None]
-        return np.concatenate(shifted) if shifted else None
+        if self.kind in (Kind.NONE, Kind.DCT, Kind.LEARNED):
+            return None
+        segments = [b.parents for count, b in self._runs() for _ in range(count) if b.parents is not None]
+        firsts = np.cumsum([0, *map(len, segments)])
+        return np.concatenate(
+            [np.where(p < 0, -1, p + first) for p, first in zip(segments, firsts, strict=False)]
+        )
 
     def forward(self, x: np.ndarray, axis: int) -> np.ndarray:
         if self.kind == Kind.NONE:
             return x
-        return _apply(x, axis, [(part, basis.analysis) for part, basis in self._pieces()])
+        return _apply(x, axis, [(count, basis.matrices(x.dtype)[0]) for count, basis in self._runs()])
 
     def inverse(self, x: np.ndarray, axis: int) -> np.ndarray:
         """Coefficients past the end of `x` count as zeros."""
-        if self.kind == Kind.NONE:
-            missing = self.n - x.shape[axis]
-            return np.pad(x, [(0, missing * (a == axis)) for a in range(x.ndim)]) if missing else x
-        return _apply(x, axis, [(part, basis.synthesis) for part, basis in self._pieces()])
+        runs = (
+            [] if self.kind == Kind.NONE else [(k, basis.matrices(x.dtype)[1]) for k, basis in self._runs()]
+        )
+        if sum(count for count, _ in runs) == 1:
+            return mode_product(x, runs[0][1][:, : x.shape[axis]], axis)
+        if missing := self.n - x.shape[axis]:
+            x = np.pad(x, [(0, missing * (a == axis)) for a in range(x.ndim)])
+        return _apply(x, axis, runs) if runs else x
 
 
-def _apply(x: np.ndarray, axis: int, pieces: list[tuple[slice, np.ndarray]]) -> np.ndarray:
-    results = []
-    for part, matrix in pieces:
-        segment = x[(slice(None),) * axis + (part,)]
-        used = matrix[:, : segment.shape[axis]].astype(x.dtype)
-        used[np.abs(used) < 1e-15] = 0  # products of such tails are subnormal, which is slow
-        results.append(mode_product(segment, used, axis))
+def _apply(x: np.ndarray, axis: int, runs: list[tuple[int, np.ndarray]]) -> np.ndarray:
+    before, after, results, start = x.shape[:axis], x.shape[axis + 1 :], [], 0
+    for count, matrix in runs:
+        stop = start + count * matrix.shape[1]
+        segments = x[(slice(None),) * axis + (slice(start, stop),)].reshape(*before, count, -1, *after)
+        results.append(mode_product(segments, matrix, axis + 1).reshape(*before, -1, *after))
+        start = stop
     return results[0] if len(results) == 1 else np.concatenate(results, axis)

@@ -44,7 +44,9 @@ def spacing(peak: float, dtype: np.dtype) -> float:
     if dtype.kind != "f":
         return 1.0
     info = np.finfo(dtype)
-    return max(math.ldexp(float(info.eps), math.frexp(peak)[1] - 1) if peak else 0.0, float(info.smallest_subnormal))
+    return max(
+        math.ldexp(float(info.eps), math.frexp(peak)[1] - 1) if peak else 0.0, float(info.smallest_subnormal)
+    )
 
 
 def invalid_cells(data: np.ndarray, fill_values: tuple[float, ...]) -> np.ndarray | None:
@@ -108,7 +110,9 @@ class Frame:
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """May overwrite `values`."""
-        real = values.astype(np.float32 if values.dtype == self.dtype == np.float32 else np.float64, copy=False)
+        real = values.astype(
+            np.float32 if values.dtype == self.dtype == np.float32 else np.float64, copy=False
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             real *= self.scale
             real += self.centre
@@ -146,10 +150,16 @@ class Frame:
         if extent := source.number(2, "the kind of mask"):
             holes = masks.read_mask(source, shape) if extent == 1 else np.ones(shape, bool)
             several = source.number(1, "the kind of kept values")
-            kept = exact.read_bytes(source, np.count_nonzero(holes), dtype) if several else source.array(1, dtype)
+            kept = (
+                exact.read_bytes(source, np.count_nonzero(holes), dtype)
+                if several
+                else source.array(1, dtype)
+            )
         if extent == 2:
             return cls(dtype, holes, kept)
-        low, high, *avoided = source.array(2 + source.number(_MOST_FILL_VALUES, "fill values"), dtype).tolist()
+        low, high, *avoided = source.array(
+            2 + source.number(_MOST_FILL_VALUES, "fill values"), dtype
+        ).tolist()
         if not (low <= high and all(low < value < high for value in avoided)):
             raise FormatError("its range is impossible")
         return cls(dtype, holes, kept, low, high, source.real(), source.real(), tuple(avoided))

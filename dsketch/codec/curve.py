@@ -1,11 +1,18 @@
 """Predict a core's error and size at any step, and find the step that meets a goal."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from dsketch.engine.jit import kernel
+
+T = TypeVar("T")
+
+FINEST, COARSEST = 2.0**-40, 2.0**16  # steps, for values under 2
+_MOST_RUNS = 10
 
 # A float32's exponent and three leading digits name its bin.
 _BIN_SIZES = (np.arange(2040, dtype=np.int32) << 20 | 1 << 19).view(np.float32).astype(np.float64)
@@ -48,9 +55,43 @@ class Curve:
         return float(self.counts @ (np.log2(1 + (1.5 * t) ** 8) / 8 + 1.3 * t**4 / (1.4 + t**4))) / 8
 
 
-def largest_step(fits: Callable[[float], bool], lowest: float = 2.0**-50, highest: float = 2.0**16) -> float:
+def largest_step(fits: Callable[[float], bool], lowest: float = FINEST, highest: float = COARSEST) -> float:
     """Bisect for the step at which `fits` turns false; an end of the range if it never changes."""
     for _ in range(20):
         middle = lowest * (highest / lowest) ** 0.5
         lowest, highest = (middle, highest) if fits(middle) else (lowest, middle)
     return lowest
+
+
+def meet(
+    run: Callable[[float], tuple[float, T]],
+    limit: float,
+    slack: float,
+    step: float,
+    adjusted: Callable[[float, float], float],
+) -> T | None:
+    """The result of the real run that comes closest under `limit`, or None if none gets under it.
+
+    `run(step)` gives an outcome and a result. `adjusted(step, factor)` guesses the step that multiplies
+    the outcome by `factor`; once runs lie on both sides of the limit, the next is between them.
+    """
+    aim = limit * (1 - slack / 2)
+    good: tuple[float, float, T] | None = None
+    bad: tuple[float, float] | None = None
+    for _ in range(_MOST_RUNS):
+        outcome, result = run(step)
+        if outcome > limit:
+            bad = step, outcome
+        else:
+            good = step, outcome, result
+            if outcome >= limit * (1 - slack):
+                break
+        if good and bad:
+            share = math.log(aim / good[1]) / math.log(bad[1] / good[1]) if good[1] else 0.5
+            following = good[0] * (bad[0] / good[0]) ** min(max(share, 0.05), 0.95)
+        else:
+            following = adjusted(step, aim / outcome if outcome else 2.0)
+        if abs(math.log(following / step)) < 1e-4:
+            break
+        step = following
+    return good[2] if good else None

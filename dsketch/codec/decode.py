@@ -23,7 +23,9 @@ class Base(IntEnum):
     GLOBAL = 3
 
 
-def checked_header(data: bytes, shape: Shape, dtype: np.dtype, tag: int | None = None) -> tuple[Header, Reader]:
+def checked_header(
+    data: bytes, shape: Shape, dtype: np.dtype, tag: int | None = None
+) -> tuple[Header, Reader]:
     """The header and body of a tile that is whole, and is the one expected."""
     header, body = unseal(data)
     if header.shape != shape or header.dtype != dtype:

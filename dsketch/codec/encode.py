@@ -16,8 +16,8 @@ from dsketch.codec.search import Choice, first_guess, transformed
 from dsketch.codec.wire import Writer
 
 # In normalised units. Another machine's BLAS rounds differently, by far less than these margins.
-_MARGINS = {np.dtype(np.float32): 2.0**-17, np.dtype(np.float64): 2.0**-44}
-_SINGLE_DOWN_TO = 2.0**-11  # the finest step for which float32's margin is small beside the error
+_MARGINS = {np.dtype(np.float32): 2.0**-18, np.dtype(np.float64): 2.0**-44}
+_SINGLE_DOWN_TO = 2.0**-13  # the finest step for which float32's margin is small beside the error
 
 
 def working_dtype(step: float) -> np.dtype:
@@ -31,14 +31,12 @@ class Recipe:
     Attributes
     ----------
     choices : each axis's basis; None for wavelets.
-    weights : the coder's context weights; None to fit them in each tile.
     plateau : a value so common (dry cells, a background) that it is cheaper as a mask.
     coarseness : under `max_error`, the step as a multiple of the bound; 0 for corrections alone.
     thorough : whether time may be spent freely, as on a small variable.
     """
 
     choices: tuple[Choice, ...] | None = None
-    weights: np.ndarray | None = None
     plateau: np.generic | None = None
     coarseness: float = 1.0
     thorough: bool = False
@@ -54,7 +52,12 @@ class TileEncoder:
     """One tile, ready to be coded at any step. Steps are in normalised units: multiples of `frame.scale`."""
 
     def __init__(
-        self, data: np.ndarray, rules: Rules, recipe: Recipe, tag: int = 0, prediction: Prediction | None = None
+        self,
+        data: np.ndarray,
+        rules: Rules,
+        recipe: Recipe,
+        tag: int = 0,
+        prediction: Prediction | None = None,
     ) -> None:
         self.data, self.recipe, self.prediction = np.ascontiguousarray(data), recipe, prediction
         self.invalid = holes = cells.invalid_cells(self.data, rules.fill_values)
@@ -63,7 +66,7 @@ class TileEncoder:
         self.frame = cells.frame_of(self.data, holes, rules, prediction)
         valid = data.size - (0 if self.invalid is None else int(np.count_nonzero(self.invalid)))
         self.header = Header(data.shape, data.dtype, tag, valid)
-        self.weights = recipe.weights
+        self.weights: np.ndarray | None = None
         self._core: tuple[float, np.ndarray, list[AxisTransform]] | None = None
         self._filled: np.ndarray | None = None
 
@@ -102,14 +105,16 @@ class TileEncoder:
 
     def use(self, recipe: Recipe) -> None:
         """Go on with other bases."""
-        self.recipe, self.weights, self._core = recipe, recipe.weights, None
+        self.recipe, self.weights, self._core = recipe, None, None
 
     def core(self, step: float) -> tuple[np.ndarray, list[AxisTransform]]:
         """The core and the bases, made again only for a very different step."""
         x = self.filled(step)
         if self._core is None or not 0.6 < step / self._core[0] < 1.6 or self._core[1].dtype != x.dtype:
             recipe, self._core = self.recipe, None
-            core, transforms = transformed(x, recipe.choices or first_guess(x.shape), step, 1 + recipe.thorough)
+            core, transforms = transformed(
+                x, recipe.choices or first_guess(x.shape), step, 1 + recipe.thorough
+            )
             if self.frame.holes is not None and recipe.thorough and recipe.choices:
                 core = forward(fill.sparse_fill(x, self.frame.holes, transforms, step, ROUNDS), transforms)
             self._core = step, core, transforms
@@ -128,7 +133,11 @@ class TileEncoder:
         if self.data.dtype.kind == "f" or self.frame.scale > 2**38 or self.peak >= 2**53:
             return packed
         predicted = self._layers(None, 0.5 / self.frame.scale, whole=True)
-        return predicted if predicted.header.max_error == 0 and len(predicted.data) < len(packed.data) else packed
+        return (
+            predicted
+            if predicted.header.max_error == 0 and len(predicted.data) < len(packed.data)
+            else packed
+        )
 
     def at_step(self, step: float | None) -> Encoded:
         """The model at `step`; with None, the global prediction as it is."""
@@ -170,7 +179,9 @@ class TileEncoder:
         rms, largest = cells.measure(self.data, frame.cells(values), frame.holes)
         if not math.isfinite(largest):
             return self.exactly()
-        header = replace(self.header, rmse=rms * math.sqrt(self.data.size / self.header.valid), max_error=largest)
+        header = replace(
+            self.header, rmse=rms * math.sqrt(self.data.size / self.header.valid), max_error=largest
+        )
         return Encoded(seal(header, out.bytes()), header)
 
     def _correct(self, out: Writer, values: np.ndarray, step: float, base: Base) -> np.ndarray:
@@ -192,4 +203,6 @@ class TileEncoder:
         out.real(step)
         exact.write_integers(out, corrections, smooth=base == Base.ZERO)
         return corrected(values, corrections, step)
-ROUNDS=12
+
+
+ROUNDS = 12

@@ -62,15 +62,24 @@ def _cascade(sums: np.ndarray, counts: np.ndarray, weights: np.ndarray, sweeps: 
     return x
 
 
-def smooth_fill(x: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    """`x`, zero in its holes, with a harmonic surface there that is stiffest along its smoothest axes."""
-    weights = np.ones(x.ndim)
+def roughness(x: np.ndarray, holes: np.ndarray | None, samples: int) -> np.ndarray:
+    """The mean distance between neighbouring values along each axis; NaN where none was sampled."""
+    means = np.full(x.ndim, np.nan)
     for axis in range(x.ndim):
         stride = math.prod(x.shape[axis + 1 :])
-        at = np.arange(0, x.size - stride, (x.size // 20_000) | 1)
-        at = at[(at // stride % x.shape[axis] < x.shape[axis] - 1) & ~holes.flat[at] & ~holes.flat[at + stride]]
+        at = np.arange(0, x.size - stride, (x.size // samples) | 1)
+        at = at[at // stride % x.shape[axis] < x.shape[axis] - 1]
+        if holes is not None:
+            at = at[~holes.flat[at] & ~holes.flat[at + stride]]
         if at.size:
-            weights[axis] = 1 / max(np.mean(np.abs(x.flat[at + stride] - x.flat[at])) ** 2, 1e-8)
+            halves = x.flat[at + stride].astype(np.float64) / 2 - x.flat[at] / 2
+            means[axis] = min(float(np.sum(np.abs(halves) / at.size)) * 2, 1e308)
+    return means
+
+
+def smooth_fill(x: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """`x`, zero in its holes, with a harmonic surface there that is stiffest along its smoothest axes."""
+    weights = 1 / np.maximum(np.nan_to_num(roughness(x, holes, 20_000), nan=1.0) ** 2, 1e-8)
     return _cascade(x, (~holes).astype(x.dtype), weights, 2)
 
 
@@ -86,4 +95,8 @@ def sparse_fill(
         moved = MOMENTUM * moved - GAIN * change
         x[holes] += moved
     return x
-FROM=20; MOMENTUM=0.6; GAIN=1.5
+
+
+FROM = 20
+MOMENTUM = 0.6
+GAIN = 1.5

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from numcodecs import zstd
 
-from dsketch.codec.curve import Curve, largest_step
+from dsketch.codec.curve import COARSEST, FINEST, Curve, largest_step, meet
 from dsketch.codec.encode import Encoded, TileEncoder
-
-_MOST_RUNS = 10
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,9 @@ class Goal:
     slack: float = 0.004
 
 
-def tile_curve(encoder: TileEncoder, core: np.ndarray) -> tuple[Callable[[float], float], Callable[[float], float]]:
+def tile_curve(
+    encoder: TileEncoder, core: np.ndarray
+) -> tuple[Callable[[float], float], Callable[[float], float]]:
     """The predicted RMS error (normalised) and bytes of a tile, by step."""
     curve, cells = Curve.of(core), max(encoder.header.valid, 1)
     return lambda step: math.sqrt(curve.squared_error(step) / cells), curve.bytes
@@ -38,7 +39,7 @@ def guess_step(encoder: TileEncoder, goal: Goal, core: np.ndarray | None = None)
     wanted = goal.value / encoder.frame.scale
     if goal.kind in ("step", "max_error") or core is None:
         factor = {"step": 1.0, "max_error": encoder.recipe.coarseness or 1.0, "rmse": 2.2}.get(goal.kind)
-        return min(max(wanted * factor, 2.0**-50), 2.0**16) if factor else 2.0**-7
+        return min(max(wanted * factor, FINEST), COARSEST) if factor else 2.0**-7
     error, size = tile_curve(encoder, core)
     if goal.kind == "rmse":
         return largest_step(lambda step: error(step) <= wanted)
@@ -46,40 +47,25 @@ def guess_step(encoder: TileEncoder, goal: Goal, core: np.ndarray | None = None)
 
 
 def _search(encoder: TileEncoder, goal: Goal, step: float) -> Encoded:
-    """Real runs, each step chosen from the curve as corrected by the last run, or between two runs."""
     by_error = goal.kind == "rmse"
-    aim = goal.value * (1 - goal.slack / 2)
-    good: tuple[float, float, Encoded] | None = None  # step, outcome, tile
-    bad: tuple[float, float, Encoded] | None = None
-    for _ in range(_MOST_RUNS):
+
+    def run(step: float) -> tuple[float, Encoded]:
         encoded = encoder.at_step(step)
-        outcome = encoded.header.rmse if by_error else len(encoded.data)
-        if outcome <= goal.value:
-            good = step, outcome, encoded
-            if outcome >= goal.value * (1 - goal.slack) or (not by_error and encoded.header.rmse == 0):
-                break
-        else:
-            bad = step, outcome, encoded
-        if good and bad:
-            share = math.log(aim / good[1]) / math.log(bad[1] / good[1]) if good[1] else 0.5
-            following = good[0] * (bad[0] / good[0]) ** min(max(share, 0.05), 0.95)
-        else:
-            following = _corrected_step(encoder, step, aim / outcome if outcome else 2.0, by_error)
-        if abs(math.log(following / step)) < 1e-4:
-            break
-        step = following
-    if good:
-        return good[2]
-    return encoder.exactly() if by_error else encoder.at_step(2.0**16)
+        return encoded.header.rmse if by_error else len(encoded.data), encoded
+
+    found = meet(run, goal.value, goal.slack, step, partial(_corrected_step, encoder, by_error))
+    return found or (encoder.exactly() if by_error else encoder.at_step(COARSEST))
 
 
-def _corrected_step(encoder: TileEncoder, step: float, factor: float, by_error: bool) -> float:
+def _corrected_step(encoder: TileEncoder, by_error: bool, step: float, factor: float) -> float:
     error, size = tile_curve(encoder, encoder.core(step)[0])
     if by_error:
         wanted = error(step) * factor
-        return largest_step(lambda other: error(other) <= wanted, max(step / 8, 2.0**-50), min(step * 8, 2.0**16))
+        return largest_step(
+            lambda other: error(other) <= wanted, max(step / 8, FINEST), min(step * 8, COARSEST)
+        )
     wanted = size(step) * factor
-    return largest_step(lambda other: size(other) > wanted, max(step / 64, 2.0**-50), min(step * 8, 2.0**16))
+    return largest_step(lambda other: size(other) > wanted, max(step / 64, FINEST), min(step * 8, COARSEST))
 
 
 def _may_pack_smaller(data: np.ndarray, size: float) -> bool:
@@ -106,7 +92,7 @@ def encode_tile(encoder: TileEncoder, goal: Goal, step: float | None = None) -> 
     else:
         encoded = _search(encoder, goal, guess_step(encoder, Goal("step", step)))
     room = goal.value if goal.kind == "bytes" else len(encoded.data)
-    if encoded.header.max_error and _may_pack_smaller(encoder.data, room):
+    if _may_pack_smaller(encoder.data, room):
         exact = encoder.exactly()
         return exact if len(exact.data) <= room else encoded
     return encoded

@@ -42,7 +42,9 @@ def unseal(data: bytes) -> tuple[Header, Reader]:
         raise FormatError("its checksum is wrong, so it is damaged or cut short")
     source = Reader(data[:-4])
     if (version := source.number(2**32, "the version")) != VERSION:
-        raise FormatError(f"it has format version {version}, and this dsketch reads {VERSION}; upgrade dsketch")
+        raise FormatError(
+            f"it has format version {version}, and this dsketch reads {VERSION}; upgrade dsketch"
+        )
     tag = int.from_bytes(source.raw(4), "little")
     dtype = DTYPES[source.number(len(DTYPES) - 1, "the dtype")]
     shape = tuple(source.number(2**63, "a side") for _ in range(source.number(MOST_AXES, "the order")))

@@ -69,7 +69,9 @@ def quantise_basis(vectors: np.ndarray, steps: np.ndarray, columns: int) -> Axis
     """The storable basis of `columns` columns that starts near the rows of `vectors`, each to its step."""
     steps = np.maximum(steps, _FINEST_STEP)
     spectra = fft.dct(vectors, axis=1, norm="ortho")
-    cosine = bool(np.log1p((spectra / steps[:, None]) ** 2).sum() < np.log1p((vectors / steps[:, None]) ** 2).sum())
+    cosine = bool(
+        np.log1p((spectra / steps[:, None]) ** 2).sum() < np.log1p((vectors / steps[:, None]) ** 2).sum()
+    )
     rest = np.array(spectra if cosine else vectors, np.float64, order="C")
     integers = np.zeros(rest.shape)
     for j, step in enumerate(steps):
@@ -94,7 +96,9 @@ class StoredBasis:
         return cls(read_levels(source, (rank, n)), cosine)
 
     def transform(self, columns: int) -> AxisTransform:
-        return AxisTransform(Kind.LEARNED, self.integers.shape[1], _basis(self.integers, self.cosine, columns))
+        return AxisTransform(
+            Kind.LEARNED, self.integers.shape[1], _basis(self.integers, self.cosine, columns)
+        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,9 @@ class Directions:
         if levelled:
             fibres /= np.sqrt(strength + 1)
         vectors = np.linalg.eigh(fibres @ fibres.T if levelled else gram)[1].T[::-1]
-        return cls(vectors, np.maximum(np.einsum("ij,ij->i", vectors @ gram, vectors), 0), max(len(strength), 1))
+        return cls(
+            vectors, np.maximum(np.einsum("ij,ij->i", vectors @ gram, vectors), 0), max(len(strength), 1)
+        )
 
     def basis(self, care: float) -> AxisTransform:
         """The basis, stored as finely as pays.

@@ -77,7 +77,9 @@ def viterbi_steps(sources: list[list[int]], subsets: list[list[int]]) -> Any:
                 at = builder.mul(loop.index, _I64(4))
                 costs = builder.load(_pointer(context, builder, metrics, arguments[1], at, four), align=4)
                 zero, one = (
-                    builder.fadd(_shuffle(builder, builder.load(best), source), _shuffle(builder, costs, subset))
+                    builder.fadd(
+                        _shuffle(builder, builder.load(best), source), _shuffle(builder, costs, subset)
+                    )
                     for source, subset in zip(sources, subsets, strict=True)
                 )
                 better = builder.fcmp_ordered("<", one, zero)

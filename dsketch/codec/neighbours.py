@@ -61,7 +61,14 @@ def _places(shape: np.ndarray, row: int) -> tuple[int, int, int, int, int, int]:
     means = shape[0] * volume * stride + PAD
     along_b = means + (volume + row % plane) * stride
     along_c = means + (volume + 2 * plane) * stride
-    return stride, row * stride + PAD, means + row % volume * stride, along_b, along_c, along_b + plane * stride
+    return (
+        stride,
+        row * stride + PAD,
+        means + row % volume * stride,
+        along_b,
+        along_c,
+        along_b + plane * stride,
+    )
 
 
 @tight

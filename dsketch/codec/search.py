@@ -37,7 +37,9 @@ def transformed(
     kinds = [choice.kind if n > 1 else Kind.NONE for choice, n in zip(choices, x.shape, strict=True)]
     axes = [axis for axis, kind in enumerate(kinds) if kind == Kind.LEARNED and x.shape[axis] <= LONGEST]
     transforms = [
-        AxisTransform(Kind.NONE if axis in axes else Kind.DCT if kind == Kind.LEARNED else kind, x.shape[axis])
+        AxisTransform(
+            Kind.NONE if axis in axes else Kind.DCT if kind == Kind.LEARNED else kind, x.shape[axis]
+        )
         for axis, kind in enumerate(kinds)
     ]
     core = forward(x, transforms)
@@ -94,7 +96,9 @@ class _Search:
 
     def cost(self, state: _State, step: float) -> float:
         sample = _sample(state.core, cropped(state.core, step).shape, None, 4 * self.cells)
-        whole = [t.parents() if t.n == n else None for t, n in zip(state.transforms, sample.shape, strict=True)]
+        whole = [
+            t.parents() if t.n == n else None for t, n in zip(state.transforms, sample.shape, strict=True)
+        ]
         coded = _coded_cost(sample, step, whole) * _rough_cost(state.core, step) / _rough_cost(sample, step)
         return coded + sum(len(transform.stored) for transform in state.transforms)
 
@@ -117,14 +121,18 @@ class _Search:
             return min(costs, key=lambda choice: costs[choice][0])
 
         # The rough cost misses what contexts gain, so it only rules out the hopeless.
-        fixed = [AxisTransform(kind, n) for kind in Kind if kind != Kind.LEARNED and (n >= 16 or kind <= Kind.DCT)]
+        fixed = [
+            AxisTransform(kind, n) for kind in Kind if kind != Kind.LEARNED and (n >= 16 or kind <= Kind.DCT)
+        ]
         rough = {t: _rough_cost(t.forward(sample, axis), step) for t in fixed}
         for transform in sorted(fixed, key=rough.__getitem__)[: len(fixed) if self.thorough else 3]:
             if rough[transform] <= 1.3 * min(rough.values()):
                 attempt(Choice(transform.kind), transform)
         if n <= LONGEST:
             values = current.inverse(busy, axis) if self.thorough or share > 0.25 else sample
-            directions = {levelled: learned.Directions.of(values, axis, step, levelled) for levelled in (False, True)}
+            directions = {
+                levelled: learned.Directions.of(values, axis, step, levelled) for levelled in (False, True)
+            }
             for levelled, found in directions.items():
                 attempt(Choice(Kind.LEARNED, levelled), found.basis(Choice.care))
             for factor in (0.25, 4.0):
@@ -156,7 +164,9 @@ class _Search:
         return state
 
 
-def choose_bases(x: np.ndarray, step_for: Callable[[np.ndarray], float], thorough: bool) -> tuple[Choice, ...]:
+def choose_bases(
+    x: np.ndarray, step_for: Callable[[np.ndarray], float], thorough: bool
+) -> tuple[Choice, ...]:
     """The best bases found for `x`; `step_for(core)` is the step that would meet the goal.
 
     One axis changes at a time. That can get stuck where learned bases pay only together, so the descent
@@ -170,6 +180,10 @@ def choose_bases(x: np.ndarray, step_for: Callable[[np.ndarray], float], thoroug
         step = step_for(starts[0].core)
     costs = [search.cost(start, step) for start in starts]
     margin = 1.1 if thorough else 1.0
-    ends = [search.descend(s, step_for) for s, cost in zip(starts, costs, strict=True) if cost <= margin * min(costs)]
+    ends = [
+        search.descend(s, step_for)
+        for s, cost in zip(starts, costs, strict=True)
+        if cost <= margin * min(costs)
+    ]
     step = step_for(ends[0].core)
     return (ends[0] if len(ends) == 1 else min(ends, key=lambda end: search.cost(end, step))).choices

@@ -21,6 +21,7 @@ class Study:
     """`curve` is in multiples of `scale`, and None if the tile has nothing to approximate."""
 
     recipe: Recipe
+    valid: int
     curve: Curve | None = None
     scale: float = 1.0
     fixed_bytes: int = 0
@@ -83,7 +84,7 @@ def study(data: np.ndarray, rules: Rules, goal: Goal, recipe: Recipe) -> Study:
             coarseness = _best_coarseness(encoder, goal.value)
             encoder.recipe = replace(encoder.recipe, coarseness=coarseness)
     if encoder.only_exact:
-        return Study(encoder.recipe, fixed_bytes=len(encoder.exactly().data))
+        return Study(encoder.recipe, encoder.header.valid, fixed_bytes=len(encoder.exactly().data))
     core, transforms = encoder.core(_settled_step(encoder, goal))
     fixed = len(encoder.frame.stored) + sum(len(transform.stored) for transform in transforms) + 80
-    return Study(encoder.recipe, Curve.of(core), encoder.frame.scale, fixed)
+    return Study(encoder.recipe, encoder.header.valid, Curve.of(core), encoder.frame.scale, fixed)

@@ -67,7 +67,9 @@ def refresh(tables: Tables, table: int, costed: bool) -> None:
     if costed:
         plain = 1 + shift_of(table // (2 * STRIDE)) if table < FLAG_TABLE * STRIDE else 0
         for token in range(DIRECT + 1):
-            bits = PRECISION - np.log2(np.float32(starts[token + 1] - starts[token])) + (plain if token else 0)
+            bits = (
+                PRECISION - np.log2(np.float32(starts[token + 1] - starts[token])) + (plain if token else 0)
+            )
             tables.costs[table + token] = PRICE * bits
 
 
@@ -95,7 +97,9 @@ def _prior() -> Tables:
         shift = max(kind - _FIRST_SHIFTED + 4, 0) >> 2
         for odd in (0, 1):
             # A token's first index k stands for magnitude 2 k - odd, and takes all within 1 of that.
-            edges = [((first - 1) << shift + 1) + 1 - odd << FRACTION or 3 << FRACTION - 2 for first in firsts]
+            edges = [
+                ((first - 1) << shift + 1) + 1 - odd << FRACTION or 3 << FRACTION - 2 for first in firsts
+            ]
             tail = [1 << 20, *(_beyond(edge, mean) for edge in edges), 0]
             counts[2 * kind + odd, :TOKENS] = -np.diff(tail) * _PRIOR_SYMBOLS * _COUNT >> 20
     counts[FLAG_TABLE:, :2] = 4 * _COUNT

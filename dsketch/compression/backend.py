@@ -1,0 +1,58 @@
+"""The xarray engine "dsketch". xarray imports this whenever it opens a file, so the rest loads on use."""
+
+import json
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+from xarray.backends import BackendEntrypoint
+
+
+class DSketchBackend(BackendEntrypoint):
+    description = "Open stores made by dsketch.compress"
+    supports_groups = True
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        try:
+            with open(os.path.join(filename_or_obj, "zarr.json"), "rb") as file:
+                return "dsketch" in json.load(file)["attributes"]
+        except (OSError, ValueError, LookupError, TypeError):
+            return False
+
+    def open_dataset(  # type: ignore[override]
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        mask_and_scale: Any = True,
+        decode_times: Any = True,
+        concat_characters: Any = True,
+        decode_coords: Any = True,
+        use_cftime: Any = None,
+        decode_timedelta: Any = None,
+        group: str | None = None,
+        storage_options: Any = None,
+    ) -> xr.Dataset:
+        from dsketch.compression.datasets import StoredTree
+
+        return StoredTree(filename_or_obj, storage_options).dataset(
+            group,
+            drop_variables=drop_variables,
+            mask_and_scale=mask_and_scale,
+            decode_times=decode_times,
+            concat_characters=concat_characters,
+            decode_coords=decode_coords,
+            use_cftime=use_cftime,
+            decode_timedelta=decode_timedelta,
+        )
+
+    def open_groups_as_dict(  # type: ignore[override]
+        self, filename_or_obj: Any, *, group: str | None = None, storage_options: Any = None, **decoders: Any
+    ) -> dict[str, xr.Dataset]:
+        from dsketch.compression.datasets import StoredTree
+
+        return StoredTree(filename_or_obj, storage_options).groups(group, **decoders)
+
+    def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:  # type: ignore[override]
+        return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
