@@ -14,6 +14,7 @@ from dsketch.engine.cluster import require_visible
 from dsketch.engine.grid import Block, Grid, Region, Shape
 from dsketch.engine.parts import LazyParts, Part, retried
 from dsketch.errors import InputError
+from dsketch.sources.dask_regions import delayed_regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +86,8 @@ class LazyArray:
         layout = Grid(self.shape, block or self.block_shape())
         if self.size == 0:
             return []
-        if isinstance(self.data, np.ndarray):
+        if isinstance(self.data, np.ndarray) or dask.is_dask_collection(self.data):
             return self.regions(list(layout))
-        if dask.is_dask_collection(self.data):
-            pieces = self.data.rechunk(layout.block).to_delayed().ravel()
-            return [self._held(piece, region) for piece, region in zip(pieces, layout, strict=True)]
         require_visible(self.paths)
         chunks = self.chunks or layout.block
         sides = zip(layout.block, chunks, self.shape, strict=True)
@@ -102,7 +100,8 @@ class LazyArray:
             values: Any = self.data
             return [self._held(values[(*region, ...)], region) for region in regions]
         if dask.is_dask_collection(self.data):
-            return [self._held(self.data[r].rechunk(-1).to_delayed().ravel()[0], r) for r in regions]
+            pieces = delayed_regions(self.data, regions)
+            return [self._held(piece, region) for piece, region in zip(pieces, regions, strict=True)]
         require_visible(self.paths)
         return [_region_part(self.data, self.title, region) for region in regions]
 

@@ -12,7 +12,8 @@ import pytest
 import xarray as xr
 import zarr
 
-from dsketch.engine.reduce import reduce
+from dsketch.engine.grid import Grid
+from dsketch.engine.reduce import gather, reduce
 from dsketch.errors import InputError, InputTypeError, UnknownNameError
 from dsketch.sources.arrays import as_array
 from dsketch.sources.datasets import open_source
@@ -144,6 +145,21 @@ def test_untouched_views_are_read_directly_and_others_are_not(tmp_path):
         assert str(tmp_path / "v") in source.locations
     opened[0] = 0
     assert not as_array(opened).read()[0].any()
+
+
+@pytest.mark.parametrize("distributed", [False, True])
+def test_regions_of_a_computed_dask_array_with_uneven_chunks(request, distributed):
+    if distributed:
+        request.getfixturevalue("client")
+    lazy = da.from_array(CUBE, ((1, 0, 5), (3, 3, 2), 8)) * 2
+    regions = [*Grid(CUBE.shape, (4, 3, 5)), (slice(0, 6), slice(0, 8), slice(0, 8))]
+    for given in (lazy, lazy.persist()):
+        array = as_array(given)
+        for parts, wanted in [(array.regions(regions), regions), (array.blocks((4, 3, 5)), regions[:-1])]:
+            for block, region in zip(gather(parts, lambda block: block, label="read"), wanted, strict=True):
+                assert block.region == region
+                np.testing.assert_array_equal(block.data, 2 * CUBE[region])
+    assert gather(as_array(da.ones(())).blocks(), lambda block: float(block.data), label="read") == [1]
 
 
 def test_workers_read_files_and_lazy_objects_themselves(tmp_path, monkeypatch, climate, client):
