@@ -45,7 +45,7 @@ def _place(key: np.uint64, node: int, order: np.ndarray, indices: np.ndarray) ->
     """Buckets and signs. Each run of `size` indices is rotated at random, and then permuted by `order`."""
     size, shift_key, sign_key = order.size, _stream(key, node, _SHIFT), _stream(key, node, _SIGN)
     buckets, signs = np.empty(indices.size, np.int64), np.empty(indices.size)
-    start, shift = -size, 0
+    start, shift = -size, np.int64(0)
     for i in range(indices.size):
         if not 0 <= indices[i] - start < size:
             start = indices[i] // size * size

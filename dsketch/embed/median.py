@@ -1,27 +1,27 @@
 """The median sketch: a committee of linear sketches, of which the one with the median norm answers."""
 
+import cmath
 import copy
 import math
+import numbers
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from dsketch.embed.committee import ADVICE, GIVEN, Committee, as_shape
+from dsketch.embed.choose import KIND, chosen_size, draw_committee
+from dsketch.embed.committee import GIVEN, as_shape
 from dsketch.embed.models import FORMS, Model, as_model
 from dsketch.embed.operators import SketchOperator, placed_sketch
 from dsketch.embed.passes import Layout, open_input, sketch_input
 from dsketch.embed.sets import PointSet
-from dsketch.embed.sizes import sketch_size
-from dsketch.engine import archive, memory, random
+from dsketch.engine import archive, random
 from dsketch.engine.arguments import whole_number
 from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Shape
 from dsketch.engine.paths import PathLike, StorageOptions
 from dsketch.errors import InputError, InputTypeError
-
-SIZE, COMMITTEE, KIND = 1024, 9, "tree"
 
 _FORMAT, _VERSION = "median sketch", 1
 _BATCH_NUMBERS = 2**22
@@ -132,8 +132,8 @@ class MedianSketch(Summarised):
             raise InputError(
                 "a sketch over your own operators cannot be saved, as they have no seed; keep .values"
             )
-        options = {"overwrite": overwrite, "storage_options": storage_options}
-        archive.save(path, _FORMAT, _VERSION, self._summary(), {"values": self.values}, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"overwrite": overwrite, "storage_options": storage_options}
+        archive.save(path, _FORMAT, _VERSION, self._summary(), {"values": self.values}, **options)
 
     @classmethod
     def load(cls, path: PathLike, *, storage_options: StorageOptions = None) -> "MedianSketch":
@@ -160,9 +160,9 @@ class MedianSketch(Summarised):
         )
 
     def __mul__(self, factor: Any) -> "MedianSketch":
-        if not isinstance(factor, int | float | complex | np.number):
+        if not isinstance(factor, numbers.Complex):
             return NotImplemented
-        if not np.isfinite(factor):
+        if not cmath.isfinite(factor):
             raise InputError(f"a sketch can be scaled by a finite number only, not by {factor}")
         return self._with(self.values * factor)
 
@@ -188,7 +188,7 @@ class MedianSketch(Summarised):
     def _measure(self, item: Any) -> np.ndarray:
         if isinstance(item, MedianSketch):
             return self._matching(item).ravel()
-        if item is None or np.isscalar(item) and not isinstance(item, str):
+        if item is None or isinstance(item, numbers.Number):
             raise InputTypeError(f"cannot measure the distance to {item!r}; pass an array, a sketch, {FORMS}")
         source = open_input(item, self.shape)
         if tuple(source.shape) != self.shape:
@@ -274,43 +274,6 @@ def median_sketch(
     return sketch._with(sketch_input(sketch._members, source, Layout(len(shape), False)))
 
 
-def chosen_size(
-    points: PointSet,
-    shape: Shape,
-    kind: Any,
-    size: int | None,
-    committee: int | None,
-    eps: float | None,
-    delta: float | None,
-) -> tuple[int | None, int | None]:
-    """The size and committee that the user gave, or those that `eps` and `delta` ask for."""
-    if eps is None:
-        if delta is not None:
-            raise InputError("delta= sizes the sketch for an accuracy; pass eps= too")
-        return size, committee
-    if size is not None or committee is not None or not isinstance(kind, str):
-        raise InputError(
-            "eps= chooses the size and the committee; pass either it, or them or your own operators"
-        )
-    advised = sketch_size(points, eps=eps, delta=0.05 if delta is None else delta, kind=kind, shape=shape)
-    memory.require(8 * advised.measurements, f"a sketch of {points.name} with eps={eps}", "use a larger eps")
-    return advised.size, advised.committee
-
-
-def draw_committee(shape: Shape, size: int | None, committee: int | None, kind: Any, seed: int) -> Committee:
-    """The members of a median sketch, from the user's arguments."""
-    if isinstance(kind, list | tuple):
-        if size is not None or committee is not None:
-            raise InputError("a list of operators fixes the size and the committee; leave both out")
-        _odd(len(kind))
-        return Committee.of(kind, shape)
-    count = _odd(COMMITTEE if committee is None else committee)
-    size = whole_number("size", SIZE if size is None else size)
-    memory.require(8 * count * (size + 16), f"a committee of {count} with size {size}", ADVICE)
-    seeds = random.hashes(random.derive(seed, "median"), range(count)).tolist()
-    return Committee.drawn(kind, shape, size, seeds, None)
-
-
 def restored(meta: dict[str, Any], values: np.ndarray) -> MedianSketch:
     """The sketch that a saved summary and saved values describe; ValueError if they disagree."""
     if values.shape != (meta["committee"], meta["size"]) or values.dtype.kind not in "fc":
@@ -319,15 +282,6 @@ def restored(meta: dict[str, Any], values: np.ndarray) -> MedianSketch:
         raise ValueError("its values are not finite")
     options = {name: meta[name] for name in ("size", "committee", "kind", "seed")}
     return MedianSketch(tuple(meta["shape"]), **options)._with(values)
-
-
-def _odd(committee: Any) -> int:
-    count = whole_number("committee", committee)
-    if count % 2 == 0:
-        raise InputError(
-            f"committee must be odd, so that one member is the median, not {count}; use {count - 1} or {count + 1}"
-        )
-    return count
 
 
 def _same(first: Any, second: Any) -> bool:

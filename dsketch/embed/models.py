@@ -145,7 +145,7 @@ def as_model(value: Any, shape: Shape | None = None) -> Model | None:
     part = "core" if isinstance(model, Train) else "factor"
     if len(model.shape) != len(shape):
         raise InputError(
-            f"the model has {len(model.shape)} {part}s and the sketched shape {shape} has {len(shape)} modes; "
+            f"the model has {len(model.shape)} {part}s and the shape {shape} has {len(shape)} modes; "
             f"pass one {part} for each mode"
         )
     mode = next(mode for mode, length in enumerate(shape) if model.shape[mode] != length)
@@ -158,7 +158,7 @@ def as_model(value: Any, shape: Shape | None = None) -> Model | None:
 
 def _recognise(value: Any, shape: Shape | None) -> Model | None:
     if isinstance(value, list | tuple):
-        if len(value) == 2 and isinstance(value[1], list | tuple) and _is_head(value[0]):
+        if _is_pair(value) and not _is_model(value[1]):
             return _pair(*value)
         # Three-way arrays that all have the sketched shape are a batch of dense tensors.
         if value and all(getattr(core, "ndim", 0) == 3 for core in value):
@@ -174,6 +174,16 @@ def _recognise(value: Any, shape: Shape | None) -> Model | None:
     if hasattr(value, "core"):
         return _pair(value.core.double() if hasattr(value.core, "double") else value.core, factors)
     return _train(factors)
+
+
+def _is_pair(value: Any) -> bool:
+    return len(value) == 2 and isinstance(value[1], list | tuple) and _is_head(value[0])
+
+
+def _is_model(value: Any) -> bool:
+    """Whether a list that follows an array is a second model, and not that array's factors."""
+    arrays, order = (value[1], 2) if _is_pair(value) else (value, 3)
+    return bool(arrays) and all(getattr(array, "ndim", 0) == order for array in arrays)
 
 
 def _is_head(value: Any) -> bool:

@@ -14,8 +14,9 @@ from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Shape
 from dsketch.errors import InputError, InputTypeError
 
-# Calibrated with benchmarks/embed_calibration.py: an infinite set counts as exp(CALIBRATED * complexity) points.
-CALIBRATED = 1.0
+# These constants are calibrated with benchmarks/embed_calibration.py.
+# An infinite set counts as exp(CALIBRATED * complexity) points.
+CALIBRATED = 1.5
 # Rows of one member, in units of variance / eps^2. Longer members make a pass cheaper, until a model can
 # line up with one row in each of half the members.
 _MEMBER_ROWS = {"tree": 20, "countsketch": 20, "osnap": 20, "fjlt": 20}
@@ -181,7 +182,7 @@ def _single(
     """One operator for an infinite set: the sub-Gaussian rows, or more where the tail is heavier."""
     if kind in ("countsketch", "osnap", *_CONVOLVED):
         raise InputError(
-            f'no useful size makes one "{kind}" operator keep {points.name}, which may hold cells that collide; '
+            f'no useful size makes one "{kind}" operator keep {points.name}, whose cells may collide; '
             'use median=True, or kind "fjlt"'
         )
     size = _fewest(lambda rows: max(spread(rows), 2 / rows) * cost <= eps**2)
