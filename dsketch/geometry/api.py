@@ -197,7 +197,8 @@ class Coreset(Summarised):
         if directions is None:
             chosen = [self._position(c) for c in ((0, min(1, width - 1)) if columns is None else columns)]
             plane = np.eye(width)[chosen]
-            labels = [self.columns[j] if self._names else f"column {j}" for j in chosen]
+            names = (self.columns[j] for j in chosen)
+            labels = [f"column {name}" if name.isdecimal() else name for name in names]
         else:
             plane, labels = vectors("directions", directions, width)[0], ["direction 0", "direction 1"]
         if len(plane) != 2 or (columns is not None and directions is not None):

@@ -148,7 +148,7 @@ def _swept_gram(rows: Rows, p: float, reference: np.ndarray) -> np.ndarray:
 
 
 def _gathered(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """Small blocks joined, since each costs a fixed-point iteration. They are copied: a source may reuse them."""
+    """Small blocks joined, as each costs an iteration. They are copied, as a source may reuse them."""
     waiting: list[np.ndarray] = []
     count = 0
     for batch in batches:

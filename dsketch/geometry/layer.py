@@ -50,7 +50,7 @@ class Layer:
 
     @property
     def distortion(self) -> float:
-        """|A x|_inf <= sqrt(stretch) |A_S x|_2 <= sqrt(stretch |S|) |A_S x|_inf; the margin is for rounding."""
+        """|A x|_inf <= sqrt(stretch) |A_S x|_2 <= sqrt(stretch |S|) |A_S x|_inf, and a margin."""
         return max(1.0, float(np.sqrt(self.stretch * len(self.kept))) * (1 + 1e-8))
 
     def scan(self, rows: np.ndarray) -> tuple[np.ndarray, Box]:

@@ -56,7 +56,8 @@ class Rows:
             columns = prefer
         self._view = self.table.numeric(columns, blanks="skip" if skip else "keep")
         self._parts, self.names, self.offset = self._view.parts, self._view.names, offset
-        self.header = self.names if self.table.has_header else None
+        named = self.table.has_header or self.names != self.table.names
+        self.header = self.names if named else None
         self.width, self.rounds, self.notes = len(self.names), 0, TableNotes(self._view.title)
 
     @property
@@ -157,7 +158,8 @@ def map_points(
     else:
         found = rows.sweep(each, list.__add__, label="testing points", held_rows=0)
     report(rows.notes, may_be_empty=True)
-    return np.concatenate(found) if block is points else found[0][0]
+    joined = np.concatenate(found)
+    return joined[0] if block is not points and len(joined) else joined
 
 
 def is_stream(points: Any) -> bool:

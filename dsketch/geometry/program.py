@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.linalg import null_space
+from scipy.optimize import linprog, nnls
 
 from dsketch.engine.arguments import positive
 from dsketch.engine.display import Summarised
@@ -144,18 +145,33 @@ def _relaxed(
         raise _unbounded(span.normals @ (across / np.abs(across).max()))
     cost, matrix = cost / length, held.rows @ span.forward
     matrix = np.vstack([matrix, -matrix]) if symmetric else matrix
-    solve = partial(linprog, -cost, matrix, method="highs-ds", options=_HIGHS)
-    found = solve(np.ones(len(matrix)), bounds=(None, None))
-    if found.status != 0:
-        ray = solve(np.zeros(len(matrix)), bounds=(-1, 1))
+    # The dual has a basis of d rows however many constraints there are, and its multipliers are x.
+    dual = linprog(np.ones(len(matrix)), A_eq=matrix.T, b_eq=cost, method="highs-ds", options=_HIGHS)
+    if dual.status != 0:
+        ray = linprog(-cost, matrix, np.zeros(len(matrix)), bounds=(-1, 1), method="highs-ds", options=_HIGHS)
         if symmetric or ray.status != 0 or ray.fun >= 0:
-            raise InputError(f"HiGHS failed on these constraints ({found.message}); check their scaling")
+            raise InputError(f"HiGHS failed on these constraints ({dual.message}); check their scaling")
         return span.forward @ ray.x, math.inf, held.indices[:0]
-    prices = (-found.ineqlin.marginals).clip(min=0)
-    upper = prices.sum() + np.linalg.norm(cost - prices @ matrix) * np.linalg.norm(found.x)
-    x, binding = span.forward @ found.x, np.flatnonzero(prices) % len(held)
+    prices = np.where(dual.x > 1e-11 * dual.fun, dual.x, 0.0)
+    point = _shortest(matrix, prices > 0, dual.eqlin.marginals)
+    upper = prices.sum() + np.linalg.norm(cost - prices @ matrix) * np.linalg.norm(dual.eqlin.marginals)
+    x, binding = span.forward @ point, np.flatnonzero(prices) % len(held)
     noise = rounding(np.abs(goal) + size * length * prices[prices > 0] @ np.abs(held.rows[binding]), x)
     return x, float(size * length * upper + noise), np.unique(held.indices[binding])
+
+
+def _shortest(matrix: np.ndarray, binding: np.ndarray, vertex: np.ndarray) -> np.ndarray:
+    """The shortest optimal point. If a whole face is optimal, rounds would wander among its vertices."""
+    free = null_space(matrix[binding])
+    if not free.size:
+        return vertex
+    nearest = vertex - free @ (free.T @ vertex)
+    # min |z| subject to G z <= h is one non-negative least-squares problem (Lawson and Hanson).
+    system = np.vstack([(matrix[~binding] @ free).T, 1 + 1e-12 - matrix[~binding] @ nearest])
+    target = np.r_[np.zeros(free.shape[1]), -1.0]
+    residual = system @ nnls(system, target, maxiter=30 * len(matrix))[0] - target if system.size else -target
+    point = nearest - free @ residual[:-1] / max(residual[-1], 1e-300)
+    return point if (matrix @ point).max() <= 1 + 1e-9 else vertex
 
 
 def _unbounded(ray: np.ndarray) -> InputError:

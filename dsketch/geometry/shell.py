@@ -50,8 +50,8 @@ class Shell(Summarised):
 def spherical_shell(points: Any, **reading: Unpack[Reading]) -> Shell:
     """A spherical shell around the points, at most O(sqrt(d log n)) times as wide as the thinnest.
 
-    An iterator of blocks is read once, and the radii are bounds from the coreset. Other data is read again:
-    the farthest and nearest rows are added and the center is moved, to a local optimum with exact radii.
+    An iterator of blocks is read once, and the radii are bounds from the coreset. Other data is read again
+    up to 8 times, to add the farthest and nearest rows and move the center; its radii are exact.
 
     Parameters
     ----------
@@ -73,10 +73,11 @@ def spherical_shell(points: Any, **reading: Unpack[Reading]) -> Shell:
     center, lower = best.center, best.lower
     for attempt in range(_MOST_ROUNDS):
         scorers = [partial(_distances, center, sign) for sign in (1.0, -1.0)]
-        far, near = rows.worst(scorers, max(32, 4 * rows.width), label="shell")
+        far, near = rows.worst(scorers, 32 + rows.width, label="shell")
         best = min(best, _shell(center, -near.top, far.top), key=lambda shell: shell.width)
         known = _distances(center - origin, 1.0, held.rows)
-        if attempt and far.top + near.top <= np.ptp(known) * (1 + 1e-6):
+        settled = attempt and far.top + near.top <= np.ptp(known) * (1 + 1e-6)
+        if settled or attempt == _MOST_ROUNDS - 1:
             break
         for pool in (far, near):
             held += Batch(pool.batch.rows - origin, pool.batch.indices).without(held)
@@ -169,7 +170,7 @@ def _polished(points: np.ndarray, centers: list[np.ndarray]) -> np.ndarray:
         jac=lambda z: cost,
         constraints={"type": "ineq", "fun": margins, "jac": slopes},
         method="SLSQP",
-        options={"maxiter": 50, "ftol": 1e-10},
+        options={"maxiter": 25, "ftol": 1e-10},
     )
     moved = start + unit * found.x[:-2]
     sound = np.linalg.norm(moved) <= 2 * _FARTHEST * np.linalg.norm(points, axis=1).max()
@@ -182,7 +183,7 @@ def _distances(center: np.ndarray, sign: float, rows: np.ndarray) -> np.ndarray:
 
 
 def _lifted(origin: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(a - origin, |a - origin|^2). The origin is a point of the cloud, or the squares would lose its shape."""
+    """(a - origin, |a - origin|^2). The origin is in the cloud, or the squares would lose its shape."""
     lifted = np.empty((len(rows), len(origin) + 1))
     near = np.subtract(rows, origin, out=lifted[:, :-1])
     lifted[:, -1] = np.einsum("ij,ij->i", near, near)

@@ -28,7 +28,7 @@ def pack(cover: Cover) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(stored: Archive) -> Cover:
-    """The cover in an archive. Fields that do not fit together raise what `archive.load` reports as damage."""
+    """The cover in an archive. Fields that do not fit raise what `archive.load` reports as damage."""
     meta, symmetric = stored.meta, bool(stored.meta["symmetric"])
     width, outliers, count = int(meta["dimensions"]), int(meta["outliers"]), int(meta["count"])
 

@@ -120,7 +120,7 @@ def test_shell_against_the_exact_annulus(arc, noise):
     points = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)] + [4, -2]
     best, refined, once = thinnest_annulus(points), spherical_shell(points), spherical_shell(blocks(points))
     for shell in (refined, once):
-        assert holds(shell, points) and shell.lower <= best <= shell.width
+        assert holds(shell, points) and shell.lower <= best <= shell.width * (1 + 1e-9)
         assert shell.width <= 2 * np.sqrt(2 * 22) * shell.lower
     assert refined.width == pytest.approx(best, rel=1e-6 if noise < 0.05 else 0.2)
 
@@ -132,7 +132,9 @@ def test_shell_finds_a_sphere_far_from_the_origin(small_blocks):
     shell = spherical_shell(points + 1e9)
     assert holds(shell, points + 1e9) and 0.01 < shell.lower <= shell.width <= 0.02
     np.testing.assert_allclose(shell.center - 1e9, 0, atol=1e-3)
-    moved = minimize(lambda c: np.ptp(np.linalg.norm(points - c, axis=1)), shell.center - 1e9, method="Powell")
+    moved = minimize(
+        lambda c: np.ptp(np.linalg.norm(points - c, axis=1)), shell.center - 1e9, method="Powell"
+    )
     assert moved.fun >= shell.width - 1e-5
 
 

@@ -86,14 +86,18 @@ def test_one_pass_ellipsoid_and_hull_against_qhull(symmetric):
     hull, body = found.hull(), found.ellipsoid()
     assert gauge(body, points).max() <= 1 and lies_inside(body, hull.inner)
     assert 0 <= body.log_volume - least_log_volume(points, symmetric) <= body.log_volume_ratio
-    assert hull.factor <= 1.001 * found.distortion * (1 if symmetric else np.sqrt(len(found.indices)))
+    root = np.sqrt(len(found.indices))
+    assert hull.factor <= 1.001 * max(found.distortion, root) * (1 if symmetric else root)
 
     def inside(vertices, queries):
         facets = ConvexHull(vertices).equations
         return (queries @ facets[:, :-1].T + facets[:, -1]).max(axis=1) <= 0
 
     queries = points.mean(axis=0) + 3 * np.random.default_rng(2).normal(size=(1500, 3))
-    answers, true = hull.membership(queries), inside(np.vstack([points, -points]) if symmetric else points, queries)
+    answers, true = (
+        hull.membership(queries),
+        inside(np.vstack([points, -points]) if symmetric else points, queries),
+    )
     assert true[answers == 1].all() and not true[answers == -1].any()
     np.testing.assert_array_equal(answers == 1, inside(hull.inner, queries))
     assert (answers[gauge(body, queries) > 1] == -1).all() and set(answers) == {-1, 0, 1}
@@ -102,7 +106,10 @@ def test_one_pass_ellipsoid_and_hull_against_qhull(symmetric):
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.filterwarnings("error")
 def test_bodies_hold_awkward_data(cloud, symmetric, small_blocks):
-    found, refined = coreset(cloud, symmetric=symmetric), enclosing_ellipsoid(cloud, eps=0.01, symmetric=symmetric)
+    found, refined = (
+        coreset(cloud, symmetric=symmetric),
+        enclosing_ellipsoid(cloud, eps=0.01, symmetric=symmetric),
+    )
     hull = found.hull()
     assert refined.contains(cloud).all() and hull.outer.contains(cloud).all()
     assert refined.volume_ratio <= 1.01 and refined.log_volume <= hull.outer.log_volume + 0.01

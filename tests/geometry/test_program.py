@@ -18,7 +18,10 @@ def optimum(objective, matrix, symmetric=True, limits=None):
 def test_refined_against_highs_on_everything(seed, symmetric, small_blocks):
     rng = np.random.default_rng(seed)
     matrix, objective = rng.normal(size=(2500, 6)) + seed / 2, rng.normal(size=6)
-    found, true = linear_program(objective, matrix, symmetric=symmetric), optimum(objective, matrix, symmetric)
+    found, true = (
+        linear_program(objective, matrix, symmetric=symmetric),
+        optimum(objective, matrix, symmetric),
+    )
     assert (np.abs(matrix @ found.x) if symmetric else matrix @ found.x).max() <= 1
     assert found.value == objective @ found.x == pytest.approx(true, rel=1e-7)
     assert true * (1 - 1e-12) <= found.upper <= found.value * (1 + 1e-7)
@@ -44,6 +47,12 @@ def test_awkward_constraints(cloud, small_blocks):
         assert np.abs(cloud @ found.x).max() <= 1
         assert found.value <= refined.upper and refined.value <= found.upper
     assert refined.upper <= 1.001 * refined.value
+
+
+def test_a_whole_optimal_face_does_not_slow_the_rounds():
+    matrix = np.random.default_rng(6).normal(size=(20_000, 30))
+    found = linear_program(matrix[np.linalg.norm(matrix, axis=1).argmax()], matrix)
+    assert found.value == pytest.approx(1) and found.rounds <= 3
 
 
 def test_column_scales_do_not_change_the_optimum(clouds):
