@@ -1,0 +1,206 @@
+"""`dsketch density`: fit a density to a table, score rows under it, and draw new ones."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from typing import Any
+
+from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
+from dsketch.cli.table_options import add_table_options, table_options
+from dsketch.errors import ExistsError, InputError
+
+_MODEL_OPTIONS = (
+    "columns",
+    "basis",
+    "transformation",
+    "domain",
+    "basis_size",
+    "rank",
+    "core",
+    "train_rank",
+    "floor",
+)
+_PICTURES = ("png", "pdf", "svg")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "table",
+        nargs="?",
+        metavar="TABLE",
+        help="CSV, Parquet or a 2-D array: a path, URL, folder or pattern",
+    )
+    add("--model", metavar="FILE", help="start from a saved model; TABLE, if given, is added to it")
+    add("--weights", metavar="COLUMN", help="the column of TABLE that holds each row's weight")
+    add("--output", "-o", metavar="FILE", help="save the model")
+    add("--score", metavar="TABLE", help="the rows to score (default: TABLE itself)")
+    add("--score-output", metavar="FILE", help="write each scored row's log density, as CSV or Parquet")
+    add("--sample", type=int, metavar="N", help="draw N rows; they are printed as CSV unless written")
+    add("--sample-output", metavar="FILE", help="write the drawn rows, as CSV or Parquet")
+    add(
+        "--given",
+        action="append",
+        type=_assignment,
+        metavar="COLUMN=VALUE",
+        help="sample and plot conditionally on this; repeatable",
+    )
+    add("--plot", metavar="FILE", help="write a corner plot, as .png, .pdf or .svg")
+    add_overwrite(parser)
+    add_seed(parser)
+    add_storage_options(parser)
+    add = parser.add_argument_group(
+        "the model", "each is chosen from the data unless it is given"
+    ).add_argument
+    add("--columns", nargs="+", metavar="COLUMN", help="names or positions (default: all that hold numbers)")
+    add("--basis", choices=("legendre", "fourier"), help="default legendre; fourier suits periodic columns")
+    add("--transformation", choices=("auto", "linear", "quantile", "whiten"), help="the map to the unit cube")
+    add(
+        "--domain",
+        nargs=2,
+        type=float,
+        action="append",
+        metavar=("LOW", "HIGH"),
+        help="once, or once for each column",
+    )
+    add("--basis-size", nargs="+", type=int, metavar="N", help="basis functions: one number, or one a column")
+    add("--rank", nargs="+", type=int, metavar="N", help="learned functions: one number, or one a column")
+    add("--core", choices=("auto", "tucker", "train"), help="a dense core, or a tensor train")
+    add("--train-rank", type=int, metavar="N", help="the largest rank of the train")
+    add("--floor", type=float, metavar="SHARE", help="the share of each conditional that is spread out")
+    add_table_options(parser)
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, equals, value = text.rpartition("=")
+    try:
+        return name, float(value if equals else "")
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected COLUMN=NUMBER, not {text!r}") from None
+
+
+def run(args: argparse.Namespace) -> Output:
+    from dsketch.engine.display import text_table
+    from dsketch.sources.tables import csv_text, write_table
+
+    _check(args)
+    reading = {"table_options": table_options(args), "storage_options": args.storage_options}
+    writing = {"overwrite": args.overwrite, "storage_options": args.storage_options}
+    model = _model(args, reading)
+    if args.output:
+        model.save(args.output, **writing)
+    data = {
+        "rows": model.n_samples_,
+        "columns": model.columns_,
+        "transformation": model.transformation_,
+        "core": model.core_,
+        "basis_sizes": model.basis_sizes_,
+        "ranks": model.ranks_,
+        "train_ranks": model.train_ranks_,
+        "floor": model.floor_,
+        "notes": model.notes_.as_dict(),
+    }
+    lines = [
+        f"{model.n_samples_:,} rows, {model.transformation_} transformation, {model.core_} core",
+        text_table(
+            zip(model.columns_, model.basis_sizes_, model.ranks_, strict=True),
+            ("column", "basis size", "rank"),
+        ),
+    ]
+    if args.score or args.table:
+        data["mean_log_density"] = score = _score(model, args, reading)
+        data["scored"] = "other rows" if args.score else "training rows"
+        lines.append(f"mean log density of the {'scored' if args.score else 'training'} rows: {score:.4f}")
+    if args.score_output:
+        scores = model.score_samples(args.score or args.table, **reading)
+        write_table(args.score_output, {"log_density": scores}, **writing)
+    density = model.conditional(dict(args.given or ()))
+    if args.plot:
+        _plot(density, args.plot, writing)
+    if args.sample is not None:
+        drawn = dict(zip(density.columns, density.sample(args.sample, seed=args.seed).T, strict=True))
+        if not args.sample_output:
+            if not args.json:  # standard output is then a table that a pipe can read
+                print("\n".join(lines), file=sys.stderr)
+            return Output(csv_text(drawn).rstrip("\n"), data | {"sample": drawn})
+        write_table(args.sample_output, drawn, **writing)
+    return Output("\n".join(lines), data)
+
+
+def _check(args: argparse.Namespace) -> None:
+    """Refuse before the fit, which may be long, what would fail after it."""
+    from dsketch.engine.arguments import optional_module, whole_number
+    from dsketch.engine.paths import absolute, filesystem, redact
+
+    if not args.table and not args.model:
+        raise InputError("give a TABLE to fit, or a saved model with --model")
+    if args.model and (fixed := [name for name in _MODEL_OPTIONS if getattr(args, name) is not None]):
+        raise InputError(
+            f"--{fixed[0].replace('_', '-')} is fixed by the saved model; leave it out, or --model"
+        )
+    for flag, given, needed, present in (
+        ("--weights", args.weights, "a TABLE", args.table),
+        ("--score-output", args.score_output, "a TABLE or --score", args.table or args.score),
+        ("--sample-output", args.sample_output, "--sample N", args.sample is not None),
+        ("--given", args.given, "--sample N or --plot", args.sample is not None or args.plot),
+    ):
+        if given and not present:
+            raise InputError(f"{flag} needs {needed}")
+    if args.sample is not None:
+        whole_number("--sample", args.sample)
+    if args.plot:
+        optional_module("matplotlib", extra="plot", purpose="--plot")
+        if _suffix(args.plot) not in _PICTURES:
+            raise InputError(
+                f"cannot write a plot as {redact(args.plot)}; end the name in .png, .pdf or .svg"
+            )
+    outputs = [
+        absolute(path) for path in (args.output, args.score_output, args.sample_output, args.plot) if path
+    ]
+    tables = [absolute(path) for path in (args.table, args.score) if path]
+    for path in outputs:
+        if (outputs + tables).count(path) > 1:
+            raise InputError(f"{redact(path)} is named twice; give each output a file of its own")
+        fs, inner = filesystem(path, args.storage_options)
+        if not args.overwrite and fs.exists(inner):
+            raise ExistsError(f"{redact(path)} exists; pass --overwrite to replace it")
+
+
+def _suffix(path: str) -> str:
+    return os.path.splitext(path)[1].lower().removeprefix(".")
+
+
+def _model(args: argparse.Namespace, reading: dict[str, Any]) -> Any:
+    from dsketch.density import DensityEstimator
+
+    if args.model:
+        model = DensityEstimator.load(args.model, storage_options=args.storage_options)
+    else:
+        options = {name: value for name in _MODEL_OPTIONS if (value := getattr(args, name)) is not None}
+        for name in ("domain", "basis_size", "rank"):
+            if len(options.get(name, ())) == 1:
+                options[name] = options[name][0]
+        model = DensityEstimator(seed=args.seed, **options)
+    return model.partial_fit(args.table, sample_weight=args.weights, **reading) if args.table else model
+
+
+def _score(model: Any, args: argparse.Namespace, reading: dict[str, Any]) -> float:
+    from dsketch.sources.tables import TableWarning
+
+    if args.score:
+        return model.score(args.score, **reading)
+    with warnings.catch_warnings(action="ignore", category=TableWarning):  # the fit has given them
+        return model.score(args.table, sample_weight=args.weights, **reading)
+
+
+def _plot(density: Any, path: str, writing: dict[str, Any]) -> None:
+    import matplotlib.pyplot as plt
+
+    from dsketch.engine.paths import write_file
+
+    figure, picture = density.plot()[0, 0].figure, io.BytesIO()
+    figure.savefig(picture, format=_suffix(path))
+    plt.close(figure)
+    write_file(path, picture.getvalue(), **writing)

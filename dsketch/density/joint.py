@@ -1,0 +1,139 @@
+"""A chain behind a transform: the density of any set of columns, and draws given any others."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+from scipy.special import logsumexp
+
+from dsketch.density.chain import Chain
+from dsketch.density.transform import Transform, apply, invert
+from dsketch.engine import random
+
+POINTS = 2**10  # of the quadrature over left-out columns, where whitening has mixed them in
+_BATCH = 2**15
+_POOL = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """Columns are numbered as in the table, and coordinates as in the chain."""
+
+    transform: Transform
+    chain: Chain
+
+    def coordinates(self, columns: Sequence[int]) -> np.ndarray:
+        return np.argsort(self.transform.order)[list(columns)]
+
+    def is_exact(self, columns: Sequence[int]) -> bool:
+        """Whether these columns depend on only as many coordinates."""
+        return self.transform.mixing is None or self.coordinates(columns).max(initial=-1) < len(columns)
+
+    def log_density(self, columns: Sequence[int], x: np.ndarray, points: int = POINTS) -> np.ndarray:
+        """The log of the marginal density of `columns` at the finite rows `x`."""
+        seen = self.coordinates(columns)
+        seen, x = np.sort(seen), x[:, np.argsort(seen)]
+        if self.is_exact(columns):
+            marginal = self.chain.marginal(list(seen))
+            images = (self._images(seen, batch.T) for batch in _batches(x, _BATCH))
+            return np.concatenate([marginal.log_density(u) + log_jacobian for u, log_jacobian in images])
+        fibre = _Fibre(self, seen, even_points(len(self.transform.order), points))
+        terms = (fibre.weigh(batch.T, np.zeros(points))[0] for batch in _batches(x, max(1, _BATCH // points)))
+        return np.concatenate([logsumexp(each, axis=1) - np.log(points) for each in terms])
+
+    def _images(self, seen: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        change, log_outer = self.transform, np.zeros(1)
+        if change.mixing is not None:
+            corner = change.mixing[: len(seen), : len(seen)]
+            z, log_outer = apply(change.outer[: len(seen)], x)
+            x = solve_triangular(corner, z, lower=True, check_finite=False)
+            log_outer = log_outer - np.log(np.diag(corner)).sum()
+        u, log_inner = apply([change.inner[k] for k in seen], x)
+        return u, log_inner + log_outer
+
+    def draw(self, uniforms: np.ndarray, given: Mapping[int, float], key: np.uint64) -> np.ndarray:
+        """Rows of all columns, from columns x rows uniform numbers, conditional on the `given` columns."""
+        seen = self.coordinates(list(given))
+        seen, x = np.sort(seen), np.array(list(given.values()))[np.argsort(seen), None]
+        if not given:
+            u = self.chain.draw(uniforms)
+        elif self.is_exact(list(given)):
+            u = self.chain.draw(uniforms, dict(zip(seen, self._images(seen, x)[0][:, 0], strict=True)))
+        else:
+            u = self._resampled(seen, x, uniforms, key)
+        if not given or self.transform.mixing is None:
+            return self.transform.inverse(u)
+        # Far in a tail, u rounds to 0 or 1 and no longer tells where the given columns are.
+        change, y = self.transform, invert(self.transform.inner, u)
+        assert change.mixing is not None
+        solved = _solved_for(change.mixing, seen)
+        y[solved] = 0
+        miss = apply([change.outer[k] for k in seen], x)[0] - change.mixing[seen] @ y
+        y[solved] = np.linalg.solve(change.mixing[np.ix_(seen, solved)], miss)
+        return invert(change.outer, change.mixing @ y)[np.argsort(change.order)].T
+
+    def _resampled(self, seen: np.ndarray, x: np.ndarray, uniforms: np.ndarray, key: np.uint64) -> np.ndarray:
+        """Importance resampling from a pool much larger than the sample, then the rest of the chain."""
+        pool = random.uniform(key, range(max(_POOL, 16 * uniforms.shape[1])), len(uniforms) + 1).T
+        (log_weight,), u, states = _Fibre(self, seen, pool[1:]).weigh(x, pool[0])
+        weight = np.exp(log_weight - logsumexp(log_weight))
+        if (effective := 1 / (weight @ weight)) < 100:
+            warnings.warn(
+                f"the given values are so unlikely that the sample rests on about {effective:.0f} points; "
+                'fit with transformation="quantile" for exact conditionals',
+                stacklevel=2,
+            )
+        chosen = np.minimum(np.searchsorted(np.cumsum(weight), uniforms[0]), len(weight) - 1)
+        return np.vstack([u[:, chosen], self.chain.draw(uniforms[len(u) :], states=states[chosen])])
+
+
+class _Fibre:
+    """Quadrature over the whitened points that give chosen columns the same values.
+
+    As many coordinates as there are columns are solved for, and the `free` others are drawn from the model:
+    p(columns) = E p(solved | free) / |det|. With the draws fixed, that mean is itself a density.
+    """
+
+    def __init__(self, joint: Joint, seen: np.ndarray, uniforms: np.ndarray) -> None:
+        change, used = joint.transform, seen[-1] + 1
+        assert change.mixing is not None
+        self._solved = _solved_for(change.mixing, seen)
+        free = np.setdiff1d(np.arange(used), self._solved)
+        self._outer, self._inner = [change.outer[k] for k in seen], [change.inner[k] for k in self._solved]
+        self._u = joint.chain.draw(uniforms)[:used]
+        self._inverse = np.linalg.inv(change.mixing[np.ix_(seen, self._solved)])
+        y = invert([change.inner[k] for k in free], self._u[free])
+        self._shift = self._inverse @ change.mixing[np.ix_(seen, free)] @ y
+        log_free = joint.chain.marginal(list(free)).log_density(self._u[free])
+        self._log_factor = np.linalg.slogdet(self._inverse)[1] - log_free
+        self._marginal = joint.chain.marginal(range(used))
+
+    def weigh(self, x: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For columns x rows: the log of each term (rows x draws), its coordinates, and a following state."""
+        z, log_outer = apply(self._outer, x)
+        y = (self._inverse @ z)[:, :, None] - self._shift[:, None, :]
+        u = np.tile(self._u, x.shape[1])
+        u[self._solved], log_inner = apply(self._inner, y.reshape(len(y), -1))
+        log_chain, states = self._marginal.run(u, np.tile(uniform, x.shape[1]))
+        return (log_chain + log_inner).reshape(y.shape[1:]) + self._log_factor + log_outer[:, None], u, states
+
+
+def _solved_for(mixing: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The coordinates that move the `seen` ones most, which keeps the terms of the quadrature smooth."""
+    directions = np.linalg.qr(mixing[seen, : seen[-1] + 1].T)[0]
+    return np.sort(qr(directions.T, mode="r", pivoting=True)[1][: len(seen)])
+
+
+def even_points(dimensions: int, count: int) -> np.ndarray:
+    """Sobol points, dimensions x count, moved off the faces of the cube."""
+    from scipy.stats import qmc  # slow to import
+
+    power = math.ceil(math.log2(count))
+    return qmc.Sobol(dimensions, scramble=False).random_base2(power)[:count].T + 0.5 / 2**power
+
+
+def _batches(x: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (x[first : first + size] for first in range(0, max(len(x), 1), size))

@@ -1,0 +1,164 @@
+"""The kernel density estimate: the baseline, whose every query costs a pass over the rows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaln
+
+from dsketch.density.inputs import mean_over, open_source
+from dsketch.density.protocol import Estimator
+from dsketch.density.queries import at_points
+from dsketch.density.rows import Rows
+from dsketch.engine import random
+from dsketch.engine.arguments import choice, positive, whole_number
+
+_TUNING_ROWS = 512
+_TILE = 256, 2048  # queries x rows, which stays in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class _Kernels:
+    """Kernels of radius or deviation `bandwidth`, about `points` @ `whitening`."""
+
+    kernel: str
+    bandwidth: float
+    centre: np.ndarray
+    whitening: np.ndarray
+    points: np.ndarray
+    shares: np.ndarray
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        d = len(self.centre)
+        z = np.clip((x - self.centre) @ self.whitening, -1e100, 1e100) / self.bandwidth
+        sums = np.concatenate([self._log_sums(z[i : i + _TILE[0]]) for i in range(0, len(z), _TILE[0])])
+        log_volume = d / 2 * (math.log(2 * math.pi) if self.kernel == "gaussian" else math.log(math.pi))
+        log_volume -= 0 if self.kernel == "gaussian" else gammaln(d / 2 + 1)
+        return sums - log_volume - d * math.log(self.bandwidth) + np.linalg.slogdet(self.whitening)[1]
+
+    def _log_sums(self, z: np.ndarray) -> np.ndarray:
+        total, own = np.full(len(z), -np.inf), 0.5 * (z * z).sum(axis=1)
+        for first in range(0, len(self.points), _TILE[1]):
+            points, shares = (
+                self.points[first : first + _TILE[1]] / self.bandwidth,
+                self.shares[first : first + _TILE[1]],
+            )
+            near = z @ points.T
+            near -= 0.5 * (points * points).sum(axis=1)  # own - distance^2 / 2
+            with np.errstate(divide="ignore"):
+                if self.kernel == "step":
+                    total = np.logaddexp(total, np.log((near >= own[:, None] - 0.5) @ shares))
+                else:
+                    top = near.max(axis=1)
+                    near -= top[:, None]
+                    np.maximum(near, -700, out=near)  # exp is slow where it underflows
+                    total = np.logaddexp(total, np.log(np.exp(near, out=near) @ shares) + top - own)
+        return total
+
+
+class KernelDensity(Estimator):
+    """A kernel density estimate, to compare with. It holds all rows in memory, and a query visits them all.
+
+    Parameters
+    ----------
+    bandwidth : the kernel's deviation or radius, after `scale`. By default the one that gives held-out rows
+        the highest likelihood under the Gaussian kernel, or the step kernel of the same variance.
+    kernel : "gaussian", or "step", which is uniform on a ball.
+    scale : "covariance" whitens the columns, as SciPy does; "deviation" standardises each; "none" keeps them.
+    columns, seed : as for `DensityEstimator`.
+
+    Attributes
+    ----------
+    bandwidth_ : the bandwidth in use.
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: float | None = None,
+        kernel: str = "gaussian",
+        scale: str = "covariance",
+        columns: Sequence[str | int] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.bandwidth, self.kernel, self.scale, self.columns, self.seed = (
+            bandwidth,
+            kernel,
+            scale,
+            columns,
+            seed,
+        )
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **reading: Any) -> Self:
+        """Read the rows of `X`, and choose the bandwidth. `y` is ignored."""
+        kernel = choice("kernel", self.kernel, ("gaussian", "step"))
+        scale = choice("scale", self.scale, ("covariance", "deviation", "none"))
+        bandwidth = None if self.bandwidth is None else positive("bandwidth", self.bandwidth)
+        source = open_source(X, self.columns, weight=sample_weight, seed=self.seed, **reading)
+        pilot, kept, notes = source.pilot()
+        source = source.narrowed(kept)
+        notes.warn()
+        rows = source.read(pilot.count)
+        centre = rows.shares @ rows.values
+        covariance = np.atleast_2d(np.cov(rows.values.T, aweights=rows.weight))
+        variances = np.diag(np.diag(covariance))
+        shape = {
+            "covariance": covariance + 1e-12 * variances,
+            "deviation": variances,
+            "none": np.eye(len(centre)),
+        }
+        whitening = np.linalg.inv(np.linalg.cholesky(shape[scale])).T
+        kernels = _Kernels(
+            "gaussian", 1.0, centre, whitening, (rows.values - centre) @ whitening, rows.shares
+        )
+        if bandwidth is None:
+            bandwidth = _tuned(kernels, rows) * (1 if kernel == "gaussian" else math.sqrt(len(centre) + 2))
+        self._kernels, self.bandwidth_ = replace(kernels, kernel=kernel, bandwidth=bandwidth), bandwidth
+        self._record(source.columns, pilot.count, notes)
+        return self
+
+    def score_samples(self, X: Any, **reading: Any) -> np.ndarray:
+        """The log density at each row; NaN for a row with a blank."""
+        self._require_fit()
+        return at_points(self._kernels.log_density, X, self._columns, infinite=-np.inf, **reading)
+
+    def pdf(self, X: Any, **reading: Any) -> np.ndarray:
+        """The density at each row; NaN for a row with a blank."""
+        return np.exp(self.score_samples(X, **reading))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, **reading: Any) -> float:
+        """The mean log density of the rows."""
+        self._require_fit()
+        return mean_over(
+            open_source(X, self._columns, weight=sample_weight, **reading), self._kernels.log_density
+        )
+
+    def sample(self, n: int = 1, *, seed: int = 0) -> np.ndarray:
+        """`n` independent rows. The same `seed` gives the same rows."""
+        self._require_fit()
+        kernels, rows = self._kernels, range(whole_number("n", n, minimum=0))
+        d = len(kernels.centre)
+        which, radius = random.uniform(random.derive(seed, "kde", "row"), rows, 2).T
+        noise = random.normal(random.derive(seed, "kde", "noise"), rows, d)
+        if kernels.kernel == "step":
+            noise *= (radius ** (1 / d) / np.linalg.norm(noise, axis=1))[:, None]
+        points = kernels.points[np.searchsorted(np.cumsum(kernels.shares)[:-1], which)]
+        return (points + kernels.bandwidth * noise) @ np.linalg.inv(kernels.whitening) + kernels.centre
+
+
+def _tuned(kernels: _Kernels, rows: Rows) -> float:
+    """The bandwidth with the highest likelihood on a few rows, which are left out with all their copies."""
+    distinct = np.unique(rows.hashes)
+    held = rows.hashes <= distinct[min(_TUNING_ROWS, len(distinct) // 4)]
+    rest = replace(kernels, points=kernels.points[~held], shares=rows[~held].shares)
+    _, first, which = np.unique(rows.hashes[held], return_index=True, return_inverse=True)
+    points, weight = rows.values[held][first], np.bincount(which, rows.weight[held])
+    spread = math.log(kernels.points.std())
+
+    def loss(log_bandwidth: float) -> float:
+        return -replace(rest, bandwidth=math.exp(log_bandwidth)).log_density(points) @ weight
+
+    return math.exp(minimize_scalar(loss, bounds=(spread - 7, spread + 1), options={"xatol": 0.03}).x)

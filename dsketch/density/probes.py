@@ -1,0 +1,158 @@
+"""The test functions of the sketch, chosen on the pilot sample.
+
+Each cut of the ordered coordinates gets a few functions of everything to its left and of everything to its
+right. They are the combinations of low-order basis products that correlate most across the cut, scaled to
+unit variance. So a sketch has few columns, and each entry has a variance near 1/N in any dimension.
+"""
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dsketch.density import bases
+from dsketch.density.rows import Rows
+
+DEGREES = 32  # basis functions of one coordinate that a test function may use
+_MOST_FEATURES = 128
+_MOST_RANK = 20
+_SPARE = 2  # functions beyond those that the pilot confirms: the whole table may confirm them
+_LIMIT = 8.0  # test functions are clipped here, so that no row can dominate a moment
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Makes a side's functions from those of the side one coordinate shorter.
+
+    The new functions are `weights @ (earlier[pairs[0]] * basis[pairs[1]])`, and the first is the constant.
+    """
+
+    pairs: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, earlier: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        values = self.weights @ _features(self.pairs, earlier, basis)
+        return np.clip(values, -_LIMIT, _LIMIT, out=values)
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """`left[k]` takes in coordinate k, and `right[k]` takes in coordinate d - 1 - k."""
+
+    left: tuple[Step, ...]
+    right: tuple[Step, ...]
+
+    @property
+    def degrees(self) -> int:
+        return max((int(step.pairs[1].max()) + 1 for step in self.left + self.right), default=1)
+
+    def evaluate(self, basis: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """For each coordinate, the functions of those before it and of those after it."""
+        return _nested(self.left, basis), _nested(self.right, basis[::-1])[::-1]
+
+
+def _nested(steps: Sequence[Step], basis: Sequence[np.ndarray]) -> list[np.ndarray]:
+    found = [basis[0][:1]]
+    for step, values in zip(steps, basis, strict=False):
+        found.append(step(found[-1], values))
+    return found
+
+
+def _features(pairs: np.ndarray, earlier: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    features = earlier[pairs[0]]
+    features *= basis[pairs[1]]
+    return features
+
+
+def choose(basis: str, u: np.ndarray, rows: Rows, least_rank: int) -> Probes:
+    """Test functions from `rows`, whose images are `u`; `least_rank` or more to a side, if there are as many."""
+    budget = int(np.clip(rows.effective / 25, 4, _MOST_FEATURES))
+    budget = max(budget, 2 * least_rank)
+    values = [bases.evaluate(basis, row, DEGREES).astype(np.float32) for row in u]
+    # First against plain products of the later coordinates, then against what that sweep found.
+    left = _sweep(values, lambda k: _low_order(values[k + 1 :], budget), rows, budget, least_rank)
+    before = _nested(left, values)
+
+    def left_features(k: int) -> np.ndarray:
+        cut = len(u) - 2 - k
+        return _features(_pairs(len(before[cut]), budget), before[cut].astype(np.float32), values[cut])
+
+    return Probes(left, _sweep(values[::-1], left_features, rows, budget, least_rank))
+
+
+def _sweep(
+    values: Sequence[np.ndarray],
+    targets: Callable[[int], np.ndarray],
+    rows: Rows,
+    budget: int,
+    least_rank: int,
+) -> tuple[Step, ...]:
+    root = np.sqrt(rows.shares).astype(np.float32)
+    signed = root if rows.signal is None else (root * rows.signal).astype(np.float32)
+    noise = float(np.linalg.norm(signed) / np.sqrt(rows.effective)) or 1.0
+    steps, earlier = [], values[0][:1]
+    for k in range(len(values) - 1):
+        pairs = _pairs(len(earlier), budget)
+        near, far = _features(pairs, earlier, values[k]), targets(k)
+        near_white, far_white = (_whitening(side * root, rows.effective) for side in (near, far))
+        moments = near_white @ ((near * root) @ (far * signed).T) @ far_white.T
+        directions = _directions(moments[1:] / noise, least_rank)
+        weights = np.vstack([np.eye(1, len(near)), directions.T @ near_white[1:]])
+        steps.append(Step(pairs, weights))
+        earlier = np.clip(weights.astype(np.float32) @ near, -_LIMIT, _LIMIT)
+    return tuple(steps)
+
+
+def _whitening(features: np.ndarray, effective: float) -> np.ndarray:
+    """Gram-Schmidt in the features' order. The ridge mutes combinations that live on a few rows."""
+    gram = (features @ features.T).astype(np.float64)
+    ridge = 0.01 + 4 * len(gram) / effective + 1e-4 * np.diag(gram)
+    ridge[0] = 0
+    return solve_triangular(np.linalg.cholesky(gram + np.diag(ridge)), np.eye(len(gram)), lower=True)
+
+
+def _directions(moments: np.ndarray, least_rank: int) -> np.ndarray:
+    """The leading left singular vectors of moments given in standard errors, once noise is shrunk away."""
+    clear = moments * np.maximum(1 - 9 / np.maximum(moments**2, 1e-30), 0)
+    # What is too weak to be seen yet most likely has a low order.
+    prior = 0.5 / np.outer(1 + np.arange(len(moments)) / 2, 1 + np.arange(moments.shape[1]) / 2)
+    vectors, strengths, _ = np.linalg.svd(clear + prior * (moments - clear), full_matrices=False)
+    return vectors[:, : max(least_rank - 1, min(int((strengths > 3).sum()), _MOST_RANK)) + _SPARE]
+
+
+@lru_cache(maxsize=256)
+def _pairs(earlier: int, budget: int) -> np.ndarray:
+    """The cheapest products of an earlier function and a basis function, the constant first."""
+    cost = np.outer(1 + np.arange(earlier), 1 + np.arange(DEGREES))
+    return np.array(np.unravel_index(np.argsort(cost, axis=None, kind="stable")[:budget], cost.shape))
+
+
+def _low_order(values: Sequence[np.ndarray], budget: int) -> np.ndarray:
+    terms = _terms(len(values), budget)
+    out = np.ones((len(terms), values[0].shape[1]), np.float32)
+    for row, term in zip(out, terms, strict=True):
+        for coordinate, degree in term:
+            row *= values[coordinate][degree]
+    return out
+
+
+@lru_cache(maxsize=256)
+def _terms(coordinates: int, budget: int) -> list[tuple[tuple[int, int], ...]]:
+    """The cheapest products of basis functions, as (coordinate, degree) pairs. Near coordinates cost less."""
+
+    def grown(term: tuple[tuple[int, int], ...]) -> Iterator[tuple[tuple[int, int], ...]]:
+        if term and term[-1][1] + 1 < DEGREES:
+            yield (*term[:-1], (term[-1][0], term[-1][1] + 1))
+        for coordinate in range(term[-1][0] + 1 if term else 0, coordinates):
+            yield (*term, (coordinate, 1))
+
+    found: list[tuple[tuple[int, int], ...]] = []
+    waiting: list[tuple[float, tuple[tuple[int, int], ...]]] = [(0.0, ())]
+    while waiting and len(found) < budget:
+        found.append(heapq.heappop(waiting)[1])
+        for term in grown(found[-1]):
+            heapq.heappush(waiting, (float(np.prod([(1 + g) * (1 + c) ** 0.3 for c, g in term])), term))
+    return found
