@@ -16,7 +16,7 @@ from dsketch.codec.search import Choice, first_guess, transformed
 from dsketch.codec.wire import Writer
 
 # In normalised units. Another machine's BLAS rounds differently, by far less than these margins.
-_MARGINS = {np.dtype(np.float32): 2.0**-18, np.dtype(np.float64): 2.0**-44}
+MARGINS = {np.dtype(np.float32): 2.0**-18, np.dtype(np.float64): 2.0**-44}
 _SINGLE_DOWN_TO = 2.0**-13  # the finest step for which float32's margin is small beside the error
 
 
@@ -175,7 +175,7 @@ class TileEncoder:
         if reach is None:
             out.real(0.0)
         else:
-            values = self._correct(out, values, 2 * (reach - (0 if whole else _MARGINS[values.dtype])), base)
+            values = self._correct(out, values, 2 * (reach - (0 if whole else MARGINS[values.dtype])), base)
         rms, largest = cells.measure(self.data, frame.cells(values), frame.holes)
         if not math.isfinite(largest):
             return self.exactly()

@@ -6,7 +6,7 @@ is left, so that the total never exceeds the budget and a tile is seldom written
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from dsketch.codec.curve import COARSEST, FINEST, largest_step
 from dsketch.codec.goals import Goal
@@ -37,8 +37,8 @@ class Spender:
         self._write, self._records = write, dict(records)
         self._step = 1.0
 
-    def _spent(self, indices: object) -> float:
-        return math.fsum(self._currency.spent(self._records[index]) for index in indices)  # type: ignore[attr-defined]
+    def _spent(self, indices: Iterable[int]) -> float:
+        return math.fsum(self._currency.spent(self._records[index]) for index in indices)
 
     def _waves(self, order: list[int]) -> None:
         currency, cells = self._currency, math.prod(self._tiles.grid.shape)

@@ -37,11 +37,11 @@ def sketch_plan(shape: Shape, seed: int) -> RangeSketch | None:
 
 
 def range_bases(
-    plan: RangeSketch, state: object, scale: float, budget: float
+    plan: RangeSketch, state: passes.RangeState, scale: float, budget: float
 ) -> list[np.ndarray | None] | None:
     """Bases that should leave well under the squared error `budget`, in units of `scale`; or None."""
     bases: list[np.ndarray | None] = []
-    for sketch in plan.matrices(state):  # type: ignore[arg-type]
+    for sketch in plan.matrices(state):
         if sketch is None:
             bases.append(None)
             continue

@@ -57,7 +57,7 @@ def can_be_lossy(array: LazyArray) -> bool:
     return carrier.is_numeric(array.dtype) and array.size >= SMALL
 
 
-def _goal(target: Target, moments: Moments, packing: Packing, raw_bytes: int) -> Goal:
+def stored_goal(target: Target, moments: Moments, packing: Packing, raw_bytes: int) -> Goal:
     """The variable's goal in its stored units."""
     if moments.std == 0 or packing.scale == 0:
         return EXACT
@@ -76,16 +76,18 @@ def _goal(target: Target, moments: Moments, packing: Packing, raw_bytes: int) ->
 
 
 class Planner:
-    """Surveys a numeric variable, then works out its plans for any target as they are asked for."""
+    """Surveys a numeric variable, then works out its plans for any target as they are asked for.
 
-    def __init__(self, array: LazyArray, settings: Settings) -> None:
+    With `glance`, the survey reads a few blocks only, which serves an estimate.
+    """
+
+    def __init__(self, array: LazyArray, settings: Settings, *, glance: bool = False) -> None:
         self.array, self.settings = array, settings
         self.packing = packing = Packing.of(array.attrs, array.dtype)
         rules = Rules(_plain(packing.fill_values, packing.raw_dtype), settings.clip)
-        self._sketch = (
-            low_rank.sketch_plan(array.shape, settings.seed) if packing.raw_dtype == array.dtype else None
-        )
-        self.survey = survey(array, packing.raw_dtype, rules.fill_values, self._sketch)
+        sketched = packing.raw_dtype == array.dtype and not glance
+        self._sketch = low_rank.sketch_plan(array.shape, settings.seed) if sketched else None
+        self.survey = survey(array, packing.raw_dtype, rules.fill_values, self._sketch, glance)
         self.moments, self.unit = self.survey.moments, power_of_two(self.survey.moments.peak)
         tile = tile_shape(array.shape, array.chunks, array.dtype.itemsize, list(self.survey.smoothness))
         self.tiles = Tiles(array, Grid(array.shape, tile), packing.raw_dtype, rules)
@@ -93,7 +95,7 @@ class Planner:
         self._samples: dict[Goal, Sample] = {}
 
     def goal(self, target: Target) -> Goal:
-        return _goal(target, self.moments, self.packing, self.array.size * self.array.dtype.itemsize)
+        return stored_goal(target, self.moments, self.packing, self.array.size * self.array.dtype.itemsize)
 
     def squared(self, rmse: float) -> float:
         """An RMS error as the variable's squared error, in multiples of `unit`."""

@@ -12,11 +12,13 @@ from dsketch.codec.fill import roughness
 from dsketch.compression.moments import Moments
 from dsketch.engine.grid import Block, Shape
 from dsketch.engine.memory import Footprint
+from dsketch.engine.parts import select
 from dsketch.engine.reduce import reduce
 from dsketch.sources.lazy import LazyArray
 from dsketch.tensor.passes import RangeSketch, range_footprint
 
 _LARGEST_SKETCHED = 1e150
+_GLANCED_BLOCKS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +55,9 @@ def _survey_block(
     steps = roughness(data, invalid, 4096)
     busiest = (-1.0, block.offset)
     if moments.std:
-        extreme = (
-            data.dtype.type(
-                moments.high if moments.high - moments.mean > moments.mean - moments.low else moments.low
-            )
-            if data.dtype.kind == "f" or moments.peak < 2**53
-            else data.flat[0]
-        )
-        index = np.unravel_index(np.argmax(data == extreme), data.shape)
+        extreme = np.argmax if moments.high - moments.mean > moments.mean - moments.low else np.argmin
+        searched = data if invalid is None else np.where(invalid, data.flat[np.argmin(invalid)], data)
+        index = np.unravel_index(extreme(searched), data.shape)
         where = tuple(int(i + o) for i, o in zip(index, block.offset, strict=True))
         busiest = (moments.std * math.sqrt(moments.count / data.size), where)
     sketched = plan is not None and invalid is None and moments.peak < _LARGEST_SKETCHED
@@ -81,9 +78,9 @@ def _merge(first: Survey, second: Survey) -> Survey:
 
 
 def survey(
-    array: LazyArray, dtype: np.dtype, fill_values: tuple[float, ...], plan: RangeSketch | None
+    array: LazyArray, dtype: np.dtype, fill_values: tuple[float, ...], plan: RangeSketch | None, glance: bool
 ) -> Survey:
-    """One pass over `array`, whose cells are viewed as `dtype`."""
+    """One pass over `array` or, for a `glance`, over a few of its blocks, whose cells are viewed as `dtype`."""
     block = array.block_shape()
     cells = math.prod(block)
     footprint = (
@@ -92,4 +89,9 @@ def survey(
         else Footprint(cells * dtype.itemsize, array.read_bytes(block) + 12 * cells)
     )
     sketch = partial(_survey_block, dtype, fill_values, plan)
-    return reduce(array.blocks(block), sketch, _merge, label=f"surveying {array.title}", footprint=footprint)
+    parts = array.blocks(block)
+    if glance and len(parts) > _GLANCED_BLOCKS:  # steps of the golden ratio fall in no pattern of the grid
+        parts = select(
+            parts, sorted({int((k + 0.5) * 0.618034 % 1 * len(parts)) for k in range(_GLANCED_BLOCKS)})
+        )
+    return reduce(parts, sketch, _merge, label=f"surveying {array.title}", footprint=footprint)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsketch.codec.cells import Rules
 from dsketch.codec.decode import checked_header
-from dsketch.codec.encode import Recipe, TileEncoder
+from dsketch.codec.encode import Encoded, Recipe, TileEncoder
 from dsketch.codec.goals import Goal, encode_tile
 from dsketch.compression.global_model import GlobalModel
 from dsketch.compression.manifest import Tiling
@@ -35,6 +35,10 @@ class Record(NamedTuple):
     valid: int
     rmse: float
     max_error: float
+
+    @classmethod
+    def of(cls, tile: Encoded) -> "Record":
+        return cls(len(tile.data), tile.header.valid, tile.header.rmse, tile.header.max_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +135,7 @@ class TileWriter:
         encoder = TileEncoder(cells, self.rules, self.recipe, self.tiling.tag(position), prediction)
         encoded = encode_tile(encoder, *job)
         self.storage.put(self.tiling.key(position), encoded.data)
-        return Record(len(encoded.data), encoded.header.valid, encoded.header.rmse, encoded.header.max_error)
+        return Record.of(encoded)
 
 
 def _inspect(storage: Storage, tiling: Tiling, index: int) -> Record | str:
@@ -144,7 +148,7 @@ def _inspect(storage: Storage, tiling: Tiling, index: int) -> Record | str:
         header, _ = checked_header(data, shape, np.dtype(tiling.dtype), tiling.tag(position))
     except FormatError as error:
         return str(error)
-    return Record(len(data), header.valid, header.rmse, header.max_error)
+    return Record.of(Encoded(data, header))
 
 
 def _numbered(index: int) -> Part:
