@@ -58,9 +58,9 @@ def open_node(store: Any, path: str, where: Location) -> Any:
     try:
         return _node(portable(store), path)
     except (ValueError, TypeError, KeyError) as error:
+        advice = "install that codec" if "codec" in type(error).__name__.lower() else "check its metadata"
         raise FormatError(
-            f"zarr-python cannot read {where} ({where.reason(error)}); "
-            "install the codec if one is missing, or write the store again"
+            f"zarr-python cannot read {where} ({where.reason(error)}); {advice}, or write the store again"
         ) from None
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, ShardingCodec, TransposeCodec, ZstdCodec
 
+import dsketch
 from dsketch.engine.grid import Grid
 from dsketch.errors import FormatError, InputError, ReadError
 from dsketch.sources.arrays import as_array
@@ -124,6 +125,14 @@ def test_an_ome_pyramid_makes_a_valid_tree(tmp_path, reopened):
     tree = xr.DataTree.from_dict({group: reopened(source, group) for group in source.groups})
     assert tree["labels/cells/1"].shape == (3, 3)
     assert tree["0"].dtype == "u2"
+
+
+def test_a_compressed_store_gives_its_variables(tmp_path, climate):
+    dsketch.compress(climate, tmp_path / "c.zarr")
+    array = as_array(tmp_path / "c.zarr", variable="temp")
+    np.testing.assert_allclose(array.read(), climate.temp, atol=0.1)
+    assert array.coords["time"].equals(climate.time.variable)
+    assert open_source(tmp_path / "c.zarr").locations == array.paths == (str(tmp_path / "c.zarr"),)
 
 
 def test_members_that_cannot_be_read_or_lack_metadata(tmp_path):
