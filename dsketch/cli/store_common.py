@@ -1,0 +1,59 @@
+"""What the commands on stores share: their sources and variables, and a store's report as JSON."""
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from dsketch.cli.common import _json_object
+
+if TYPE_CHECKING:
+    from dsketch.compression import Report
+
+SOURCE_HELP = "a Zarr, NetCDF, HDF5 or .npy path, pattern or URL; several are joined"
+STORE_HELP = "path or URL of a store that `dsketch compress` wrote"
+
+
+def add_variables(parser: argparse.ArgumentParser, verb: str) -> None:
+    parser.add_argument(
+        "--variables",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help=f"{verb} only these variables or groups; may be repeated",
+    )
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if not all(names):
+        raise argparse.ArgumentTypeError(f"expected names with commas between them, not {text!r}")
+    return names
+
+
+def add_source_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--source-options",
+        type=_json_object,
+        metavar="JSON",
+        help="fsspec options for the source, in place of --storage-options",
+    )
+
+
+def source_of(paths: Sequence[str]) -> str | list[str]:
+    return paths[0] if len(paths) == 1 else list(paths)
+
+
+def report_data(store: str, report: "Report") -> dict[str, Any]:
+    from dataclasses import asdict
+
+    from dsketch.compression.manifest import VERSION
+    from dsketch.engine.paths import redact
+
+    return {
+        "store": redact(store),
+        "format_version": VERSION,
+        "raw_bytes": report.raw_bytes,
+        "stored_bytes": report.stored_bytes,
+        "ratio": report.ratio,
+        "variables": {name: {**asdict(entry), "ratio": entry.ratio} for name, entry in report.items()},
+    }

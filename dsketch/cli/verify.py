@@ -1,0 +1,62 @@
+"""`dsketch verify`: name every bad tile and, given the source, every missed target."""
+
+import argparse
+
+from dsketch.cli.common import Output, add_storage_options
+from dsketch.cli.store_common import STORE_HELP, add_source_options, source_of
+
+_ERRORS = ("nrmse", "rmse", "max_error")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help=STORE_HELP)
+    parser.add_argument(
+        "source", nargs="*", metavar="SOURCE", help="what was compressed; every error is then measured again"
+    )
+    parser.add_argument(
+        "--source",
+        dest="named_source",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="SOURCE",
+        help="the same, as an option",
+    )
+    add_storage_options(parser)
+    add_source_options(parser)
+
+
+def run(args: argparse.Namespace) -> Output:
+    from dsketch.compression.verification import verify
+    from dsketch.engine.display import text_table
+    from dsketch.engine.paths import redact
+
+    sources = args.source + args.named_source
+    found = verify(
+        args.store,
+        source_of(sources) if sources else None,
+        storage_options=args.storage_options,
+        source_options=args.source_options,
+    )
+    store, lines = redact(args.store), list(found.problems)
+    if found.errors:
+        rows = [[name, *(errors[kind] for kind in _ERRORS)] for name, errors in found.errors.items()]
+        lines.insert(0, text_table(rows, ["variable", "nrmse", "rmse", "max error"]))
+    tiles = _counted(found.tiles, "tile")
+    if found.ok:
+        lines.append(f"{store} is intact: {tiles} checked" + (", every target met" if sources else ""))
+    else:
+        lines.append(f"{store} failed: {_counted(len(found.problems), 'problem')}, {tiles} checked")
+    data = {
+        "store": store,
+        "sources": [redact(source) for source in sources],
+        "ok": found.ok,
+        "tiles": found.tiles,
+        "problems": found.problems,
+        "errors": found.errors,
+    }
+    return Output("\n".join(lines), data, status=0 if found.ok else 1)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
