@@ -16,8 +16,8 @@ from dsketch.codec.search import Choice, first_guess, transformed
 from dsketch.codec.wire import Writer
 
 # In normalised units. Another machine's BLAS rounds differently, by far less than these margins.
-MARGINS = {np.dtype(np.float32): 2.0**-18, np.dtype(np.float64): 2.0**-44}
-_SINGLE_DOWN_TO = 2.0**-13  # the finest step for which float32's margin is small beside the error
+MARGINS = {np.dtype(np.float32): 2.0**-15, np.dtype(np.float64): 2.0**-44}
+_SINGLE_DOWN_TO = 2.0**-14  # the finest step beside which float32's rounding is no error to speak of
 
 
 def working_dtype(step: float) -> np.dtype:
@@ -153,6 +153,10 @@ class TileEncoder:
         reach = math.floor(bound) + 0.5 if frame.dtype.kind != "f" else bound - gap / 2
         reach = min((reach - gap * bool(frame.avoided)) / frame.scale, 2.0**10)
         if reach * frame.scale <= gap / 2 or reach < 2.0**-38:
+            return self.exactly()
+        if self.prediction is None:
+            self.filled(reach / 16)  # in a precision whose margin is small beside the bound
+        elif reach < 2 * MARGINS[self.prediction.values.dtype]:
             return self.exactly()
         modelled = self.prediction is None and self.recipe.coarseness > 0
         encoded = self._layers(reach * self.recipe.coarseness if modelled else None, reach)

@@ -7,8 +7,8 @@ is left, so that the total never exceeds the budget and a tile is seldom written
 
 import math
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
-from dsketch.codec.curve import COARSEST, FINEST, largest_step
 from dsketch.codec.goals import Goal
 from dsketch.compression.sample import Currency, Sample
 from dsketch.compression.tiles import Record, Tiles
@@ -19,6 +19,15 @@ _AIM = 0.995  # of the budget, for the waves
 _ENOUGH = 0.96  # of the budget; in RMS error that is 0.98
 _FINEST_SLACK = 0.008
 _MOST_MENDS = 4
+_UNEVEN = 1.4  # steps that differ by more than this factor waste more than writing tiles again does
+
+
+class _Wave(NamedTuple):
+    tiles: list[int]
+    share: float  # of the variable's cells
+    step: float
+    spent: float
+    whole: float  # what the sample expects the whole variable to spend at this step
 
 
 class Spender:
@@ -41,23 +50,44 @@ class Spender:
         return math.fsum(self._currency.spent(self._records[index]) for index in indices)
 
     def _waves(self, order: list[int]) -> None:
-        currency, cells = self._currency, math.prod(self._tiles.grid.shape)
-        left, spent, expected, done = 1.0, 0.0, 0.0, 0  # `left` is a share of the cells
-        while done < len(order):
-            count = max(4, (len(order) - done) * 2 // 3 if done else len(order) // 4)
-            wave = order[done : done + count]
-            correction = min(max(spent / expected, 0.05), 20) if expected else 1.0
-            # However the first waves went, the rest keep a part of their even share; mending pays for it.
-            room = max(_AIM * self._budget - spent, 0.25 * left * self._budget)
-            self._step = self._sample.step_for(currency, room / left / correction)
-            goal = Goal("step", self._step * currency.unit)
-            self._records |= self._write(
-                {index: (goal, None) for index in wave if index not in self._records}
+        currency, sample, cells = self._currency, self._sample, math.prod(self._tiles.grid.shape)
+        sampled = sum(map(self._tiles.cells, sample.studies)) / cells
+        waves: list[_Wave] = []
+
+        def outlook(step: float) -> tuple[float, float]:
+            """At `step`, what the waves so far would spend, and what the rest will."""
+            whole = sample.expected(currency, step)
+            past = sum(wave.spent * whole / wave.whole for wave in waves if wave.whole)
+            seen = sum(wave.share for wave in waves)
+            ahead = (past + sampled * whole) / (seen + sampled) * max(1 - seen - sampled, 0)
+            return past, ahead + sum(currency.expected(found, step) for found in sample.studies.values())
+
+        def run(tiles: list[int], step: float, again: bool) -> _Wave:
+            goal = Goal("step", step * currency.unit)
+            self._records |= self._write({i: (goal, None) for i in tiles if again or i not in self._records})
+            share = sum(map(self._tiles.cells, tiles)) / cells
+            return _Wave(tiles, share, step, self._spent(tiles), sample.expected(currency, step))
+
+        def even_step() -> float:
+            return currency.step_for(lambda step: sum(outlook(step)), _AIM * self._budget)
+
+        def next_step() -> float:
+            """The rest make up for the waves so far, but never by a step far from the even one."""
+            room, even = _AIM * self._budget - sum(wave.spent for wave in waves), even_step()
+            return currency.step_for(
+                lambda step: outlook(step)[1], room, even / _UNEVEN**0.5, even * _UNEVEN**0.5
             )
-            share = sum(map(self._tiles.cells, wave)) / cells
-            spent += self._spent(wave)
-            expected += share * self._sample.expected(currency, self._step)
-            left, done = left - share, done + count
+
+        while order:
+            count = max(4, len(order) * 2 // 3 if waves else len(order) // 4)
+            waves.append(run(order[:count], next_step(), False))
+            order = order[count:]
+        for _ in range(2):  # a sample that misled leaves waves at the wrong step
+            even = even_step()
+            for number, wave in enumerate(waves):
+                if not 1 / _UNEVEN < wave.step / even < _UNEVEN and wave.spent > 0.001 * self._budget:
+                    waves[number] = run(wave.tiles, even, True)
+        self._step = even_step()
 
     def _settle(self, waiting: list[int], stuck: set[int]) -> set[int]:
         """Give the rest of the budget to the `waiting` tiles and, if it does not suit them, to written ones.
@@ -71,10 +101,8 @@ class Spender:
         def expected(step: float) -> dict[int, float]:
             return {index: currency.expected(studies[index], step) for index in waiting}
 
-        step = self._step
-        if whole or waiting:
-            ends = (FINEST**2, COARSEST) if whole else (step / 1.5, step * 1.5)
-            step = largest_step(lambda s: (sum(expected(s).values()) <= room) == currency.by_error, *ends)
+        ends = () if whole else (self._step / 1.5, self._step * 1.5)
+        step = currency.step_for(lambda step: sum(expected(step).values()), room, *ends)
         natural = expected(step)
         need = sum(natural.values())
         for index in sorted(set(records) - stuck, key=lambda i: -currency.spent(records[i])):

@@ -27,6 +27,8 @@ class _StoredArray(BackendArray):
         self._reader, self.shape, self.dtype = reader, reader.shape, reader.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        if not isinstance(key, indexing.VectorizedIndexer):
+            return self._reader[key.tuple]
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._reader.__getitem__)
 

@@ -19,6 +19,7 @@ import zarr
 from dsketch.compression.manifest import (
     CLAIM,
     METADATA,
+    NOTES,
     WRITE_FOLDER,
     Manifest,
     group_metadata,
@@ -197,6 +198,7 @@ class Destination:
             self._require_held(number)
             storage.put(METADATA, manifest.to_bytes())
             committed = True
+            storage.remove(f"{folder}/{NOTES}")
             self._tidy(manifest, number)
 
         try:

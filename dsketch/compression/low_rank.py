@@ -104,7 +104,7 @@ class LowRank:
         out = Writer()
         out.real(self.scale)
         step = min(step, float(np.abs(core).max()) / 2)  # so that the core is never empty
-        kept = write_model(out, core.astype(working_dtype(4 * rms)), transforms, step)[0].core
+        kept = write_model(out, core.astype(working_dtype(rms)), transforms, step)[0].core
         core[tuple(map(slice, kept.shape))] -= kept
         return CodedModel(out.bytes(), self.outside + lost + float(np.vdot(core, core)))
 

@@ -20,6 +20,7 @@ from dsketch.errors import FormatError, NotFoundError
 
 VERSION = 1
 METADATA = "zarr.json"
+NOTES = "finished"  # in a write folder, until the commit: a note on each finished segment
 WRITE_FOLDER = re.compile(r"w(\d+)")
 CLAIM = re.compile(r"writer-(\d+)\.json")
 

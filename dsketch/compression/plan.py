@@ -27,7 +27,6 @@ SMALL = 1024  # cells; a smaller variable is kept exactly
 EXACT = Goal("exact")
 
 _SAFETY = 1 - 2e-4  # on an RMS target, for the rounding of another machine or of the user's own check
-_TILE_BYTES = 96  # at most, for a tile that only refers to the global model
 _UNBEATABLE = 1024  # bytes a tile; tiles with bases of their own are never as small
 
 
@@ -123,7 +122,11 @@ class Planner:
         """The global model, if the sketch shows low rank and the model beats the tiles."""
         if self.survey.sketch is None:
             return None
-        overhead = _TILE_BYTES * (len(self.tiles.grid) + 1)
+        # A tile that only refers to the model has a header and a frame; the model has a header.
+        header = (
+            58 + 2 * self.tiles.dtype.itemsize + sum(n.bit_length() // 7 + 1 for n in self.tiles.grid.block)
+        )
+        overhead = header * (len(self.tiles.grid) + 1)
         if goal.kind == "bytes":
             tiled_error = self.tiled_outlook(goal, error=True)
             fitted = self._low_rank(2 * tiled_error)

@@ -52,11 +52,20 @@ def tile_name(name: str, segment: Segment, position: Shape) -> str:
     return f'tile {segment.tiling.key(position)} (cells {cells} of "{name}")'
 
 
+def _fetch(storage: Storage, key: str) -> bytes:
+    if (data := storage.get(key)) is not None:
+        return data
+    root = storage.get(METADATA)
+    now = root and Manifest.from_bytes(root, storage)
+    if now and key.partition("/")[0] not in now.folders:
+        raise FormatError("the store was replaced after it was opened; open it again")
+    raise FormatError("it is missing")
+
+
 def read_model(storage: Storage, tiling: Tiling) -> GlobalModel:
-    data = storage.get(tiling.model_key)
-    if data is None:
-        raise FormatError("it is missing")
-    return GlobalModel.decode(data, tiling.shape, np.dtype(tiling.dtype), tiling.seal)
+    return GlobalModel.decode(
+        _fetch(storage, tiling.model_key), tiling.shape, np.dtype(tiling.dtype), tiling.seal
+    )
 
 
 class VariableReader:
@@ -104,23 +113,13 @@ class VariableReader:
         except FormatError as error:
             raise FormatError(f"{what} in {self._storage} cannot be read: {error}") from None
 
-    def _stored(self, segment: Segment, position: Shape) -> bytes:
-        data = self._storage.get(segment.tiling.key(position))
-        if data is not None:
-            return data
-        root = self._storage.get(METADATA)
-        now = root and Manifest.from_bytes(root, self._storage)
-        if now and segment.tiling.node.partition("/")[0] not in now.folders:
-            raise FormatError("the store was replaced after it was opened; open it again")
-        raise FormatError("it is missing")
-
     def _decoded(self, segment: Segment, position: Shape, keep: bool) -> np.ndarray:
         tiling = segment.tiling
         if tiling.layout == "global" and tiling.node not in self._models:
             with self._naming(f'the model {tiling.model_key} of "{self._name}"'):
                 self._models[tiling.node] = read_model(self._storage, tiling)
         with self._naming(tile_name(self._name, segment, position)):
-            data, tag = self._stored(segment, position), tiling.tag(position)
+            data, tag = _fetch(self._storage, tiling.key(position)), tiling.tag(position)
             if (cells := _recent.get((tag, data))) is None:
                 region, model = tiling.grid.region_at(position), self._models.get(tiling.node)
                 cells = decode_tile(

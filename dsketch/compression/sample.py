@@ -1,6 +1,7 @@
 """Study a few tiles of a variable: the recipe for all, and how error and size follow the step."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -43,6 +44,16 @@ class Currency:
             else found.curve.bytes(own) + found.fixed_bytes
         )
 
+    def step_for(
+        self,
+        cost: Callable[[float], float],
+        amount: float,
+        lowest: float = FINEST**2,
+        highest: float = COARSEST,
+    ) -> float:
+        """The step at which `cost` is `amount`."""
+        return largest_step(lambda step: (cost(step) <= amount) == self.by_error, lowest, highest)
+
     def goal(self, amount: float, valid: int, slack: float) -> Goal:
         """The goal that spends `amount` on a tile, to within the share `slack` of it."""
         if self.by_error:
@@ -64,9 +75,7 @@ class Sample:
 
     def step_for(self, currency: Currency, amount: float) -> float:
         """The step at which the whole variable is expected to spend `amount`."""
-        return largest_step(
-            lambda step: (self.expected(currency, step) <= amount) == currency.by_error, FINEST**2, COARSEST
-        )
+        return currency.step_for(partial(self.expected, currency), amount)
 
 
 def choose_tiles(tiles: Tiles, busiest: Shape, seed: int) -> dict[int, float]:

@@ -9,7 +9,7 @@ from typing import Any
 from dsketch.compression import carrier
 from dsketch.compression.append import Appending, Piece
 from dsketch.compression.destination import Destination, require_apart
-from dsketch.compression.manifest import VERSION, Entry, Manifest, Segment, json_bytes
+from dsketch.compression.manifest import NOTES, VERSION, Entry, Manifest, Segment, json_bytes
 from dsketch.compression.plan import Settings, can_be_lossy
 from dsketch.compression.storage import Storage, open_storage
 from dsketch.compression.summary import Report
@@ -53,7 +53,7 @@ def _new_pieces(source: Source, targets: Targets, clip: bool) -> dict[str, Piece
 
 def _write_piece(place: Place, piece: Piece, settings: Settings) -> Segment:
     """A note beside a finished segment lets `resume` pass over it unread."""
-    note = f"{place.node}/finished.json"
+    note = place.node.replace("/", f"/{NOTES}/") + ".json"
     if place.resumed and (data := place.storage.get(note)) is not None:
         return Segment.from_json(json.loads(data))
     segment = write_segment(place, piece.array, piece.entry.target, replace(settings, clip=piece.entry.clip))

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes
+
+from dsketch.codec.bases import AxisTransform, Kind
+from dsketch.codec.learned import StoredBasis, quantise_basis
+from dsketch.codec.levels import read_levels, write_levels
+from dsketch.codec.masks import read_mask, write_mask
+from dsketch.codec.wire import Reader, Writer
+
+shapes = array_shapes(max_dims=6, max_side=9) | array_shapes(max_dims=2, max_side=150)
+
+
+@given(shapes, st.integers(0, 52), st.floats(0, 1))
+def test_integers_come_back(shape, bits, density):
+    rng = np.random.default_rng(bits)
+    values = np.rint(rng.uniform(-1, 1, shape) * 2.0 ** rng.uniform(0, bits, shape)) * (
+        rng.random(shape) < density
+    )
+    out = Writer()
+    write_levels(out, values)
+    np.testing.assert_array_equal(read_levels(Reader(out.bytes()), shape), values)
+
+
+@given(shapes, st.floats(-2, 12))
+def test_reader_gets_the_writers_quantised_levels(shape, digits):
+    values, step, out = np.random.default_rng(0).laplace(size=shape), 10.0**-digits, Writer()
+    levels, _ = write_levels(out, values, step=step)
+    np.testing.assert_array_equal(read_levels(Reader(out.bytes()), shape, dependent=True), levels)
+    assert np.abs(levels - values / step).max() < 4
+
+
+@pytest.mark.parametrize("step", [0.3, 0.01])
+def test_gaussian_noise_is_coded_near_shannons_bound(step):
+    values, out = np.random.default_rng(0).standard_normal((40, 50, 200)), Writer()
+    levels, _ = write_levels(out, values, step=step)
+    bound = -0.5 * np.log2(np.mean((levels * step - values) ** 2))
+    assert 0 < 8 * len(out.data) / values.size - bound < 0.12  # a scalar quantiser is 0.25 bits above
+
+
+@given(shapes, st.floats(0, 1))
+def test_masks_come_back(shape, density):
+    mask, out = np.random.default_rng(1).random(shape) < density, Writer()
+    mask[1::2] = mask[0]
+    write_mask(out, mask)
+    np.testing.assert_array_equal(read_mask(Reader(out.bytes()), shape), mask)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in Kind if kind != Kind.LEARNED])
+@pytest.mark.parametrize("n", [2, 3, 9, 37, 128, 1301])
+def test_fixed_bases_invert_and_about_keep_errors(kind, n):
+    x, transform = np.random.default_rng(n).standard_normal((50, n, 3)), AxisTransform(kind, n)
+    np.testing.assert_allclose(transform.inverse(transform.forward(x, 1), 1), x, atol=1e-11)
+    assert np.linalg.norm(transform.inverse(x, 1)) == pytest.approx(np.linalg.norm(x), rel=0.1)
+    parents = transform.parents()
+    assert parents is None or (parents < np.arange(n)).all()
+
+
+@pytest.mark.parametrize("step", [1.0, 1e-6])
+def test_learned_basis_is_orthonormal_however_coarse(step):
+    vectors = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 7)))[0].T
+    made = quantise_basis(vectors, np.full(7, step), 40)
+    basis = StoredBasis.read(Reader(made.stored), 40).transform(40).learned.analysis
+    np.testing.assert_allclose(basis, made.learned.analysis, atol=1e-14)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(40), atol=1e-13)
+    assert np.abs(np.abs(basis[:7] @ vectors.T) - np.eye(7)).max() < 5 * step
