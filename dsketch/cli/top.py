@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a key column; repeatable (default: all but the value)",
     )
     values = parser.add_mutually_exclusive_group().add_argument
-    values("--value", metavar="COLUMN", help="the value column (default: the last)")
+    values("--value", metavar="COLUMN", help="the value column (default: value, count, or the last)")
     values("--count", action="store_true", help="count the rows of each key")
     add("--skip-blanks", action="store_true", help="leave out rows with a blank key or value, and say so")
     add("--size", type=int, metavar="N", help="the keys are whole numbers from 0 to N - 1")
@@ -104,9 +104,12 @@ def _text(result: "Recovery", transcript: bool) -> str:
     lines.append(how[result.method] + ("" if result.confirmed else "; larger sums may be missing"))
     lines.append(
         f"{result.rounds} round(s), {result.measurements:,} measurements a worker, "
-        f"{format_bytes(result.bytes_sent)} sent; "
-        f"the rest has norm {result.residual_norm:.3g}, and entries up to about {result.largest_left:.3g}"
+        f"{format_bytes(result.bytes_sent)} sent"
     )
+    if result.residual_norm:
+        lines.append(
+            f"the rest has norm {result.residual_norm:.3g}, and sums up to {result.largest_left:.3g}"
+        )
     if transcript:
         steps = [asdict(step) for step in result.transcript]
         lines += ["", text_table([list(step.values()) for step in steps], list(steps[0]))]

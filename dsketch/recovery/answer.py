@@ -1,12 +1,13 @@
 """Entries in hand as a `Recovery`, with their keys and coordinates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dsketch.recovery.entries import MAX_SIZE
 from dsketch.recovery.findings import Findings
+from dsketch.recovery.messages import Names
 from dsketch.recovery.result import Recovery
 from dsketch.recovery.rounds import Coordinator
 
@@ -39,11 +40,11 @@ def answer(coordinator: Coordinator, findings: Findings, count: int, confirmed: 
     )
 
 
-def _keys(indices: Sequence[int], names: Mapping[int, Any]) -> tuple[list[Any], dict[str, np.ndarray]]:
+def _keys(indices: Sequence[int], names: Names) -> tuple[list[Any], dict[str, np.ndarray]]:
     titles = list(next(iter(names.values()), ["key"]))
     # An entry that no table has is known by its index alone.
     rows = [
-        tuple(map(str, names[index].values())) if index in names else (str(index), *[""] * (len(titles) - 1))
+        tuple(names[index].values()) if index in names else (str(index), *[""] * (len(titles) - 1))
         for index in indices
     ]
     columns = {title: np.array([row[j] for row in rows], object) for j, title in enumerate(titles)}

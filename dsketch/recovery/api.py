@@ -68,7 +68,8 @@ def heavy_hitters(
     key : column or list of columns, optional
         The key of a table, by name or position. By default a column named "key", or all but the value.
     value : column or False, optional
-        The value of a table. By default a column named "value", or the last. False counts rows.
+        The value of a table. By default a column named "value" or "count", or else the last.
+        False counts the rows of each key.
     blanks : {"error", "skip"}
         What a blank key or value in a table does.
     variable : str, optional

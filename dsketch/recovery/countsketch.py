@@ -144,7 +144,7 @@ class CountSketch(Summarised):
     def heavy_hitters(self, k: int) -> Recovery:
         """The `k` largest entries that stand out of the noise, with estimated values.
 
-        A text key appears as its hash: the sketch does not hold the text.
+        A text key appears as its hash: the sketch does not hold the text. The transcript is empty.
         """
         findings = _decoded(self._operator, self._table)
         kept, residual, left = findings.largest(k := whole_number("k", k))

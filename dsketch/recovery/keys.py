@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from dsketch.engine.jit import kernel
 from dsketch.engine.parts import Part, transform
-from dsketch.engine.random import derive, hash_texts, hashes
+from dsketch.engine.random import derive, hash64, hashes
 from dsketch.errors import InputError
 from dsketch.recovery.convert import from_pair
-from dsketch.recovery.entries import MAX_SIZE, Entries, Indices
+from dsketch.recovery.entries import MAX_SIZE, Entries, Indices, read_only
 from dsketch.sources.tables import Table, TypedPiece
 
 Column = str | int
 
-_WHOLE_NUMBER = "^(?:0|[1-9][0-9]{0,18})$"
+_ZERO = ord("0")
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,12 @@ class Columns:
     value: Column | bool | None = None
 
     def positions(self, table: Table) -> tuple[list[int], int | None]:
-        """By default the value is the last column, and all others make the key."""
+        """Unless their names tell, the value is the last column and all others make the key."""
         several = isinstance(self.key, Iterable) and not isinstance(self.key, str)
         given = [] if self.key is None else self.key if several else [self.key]
         keys = [table.position(column) for column in given]  # type: ignore[arg-type, union-attr]
         free = [position for position in range(len(table.names)) if position not in keys]
-        numbering = table._source.row_labels  # as pandas and R write it; the key only if there is no other
+        numbering = table.row_labels  # as pandas and R write it; the key only if there is no other
         if numbering in free and len(table.names) > (1 if self.value is False else 2):
             free.remove(numbering)
         folded = {table.names[position].casefold(): position for position in free}
@@ -42,7 +42,7 @@ class Columns:
             value = None
         elif self.value is not None:
             value = table.position(self.value)
-        elif free and table.kinds[last := folded.get("value", free[-1])] != "text":
+        elif free and table.kinds[last := folded.get("value", folded.get("count", free[-1]))] != "text":
             value = last
         elif free:
             raise InputError(
@@ -102,7 +102,7 @@ def table_parts(
 
 
 def key_indices(columns: Sequence[pa.Array]) -> Indices:
-    """The index of each row's key. Stored sketches depend on it: it must never change.
+    """The index of each row's key (large strings). Stored sketches depend on it: it must never change.
 
     A plain whole number under 2^63 is its own index; any other key has a 63-bit hash.
     """
@@ -114,13 +114,35 @@ def key_indices(columns: Sequence[pa.Array]) -> Indices:
 
 
 def _text_indices(column: pa.Array) -> Indices:
-    coded = column.dictionary_encode()  # each distinct key is hashed once
-    whole = pc.match_substring_regex(coded.dictionary, _WHOLE_NUMBER).to_numpy(zero_copy_only=False)
-    indices = np.full(len(whole), MAX_SIZE, np.uint64)
-    indices[whole] = coded.dictionary.filter(whole).cast(pa.uint64()).to_numpy()
-    text = indices >= np.uint64(MAX_SIZE)
-    indices[text] = hash_texts(coded.dictionary.filter(text).to_pylist()) >> np.uint64(1)
-    return indices[coded.indices.to_numpy()]
+    # Files are hashed again in every round, so this is compiled and reads Arrow's buffers in place.
+    if len(column) == 0:
+        return np.empty(0, np.uint64)
+    _, offsets, data = column.buffers()
+    ends = np.frombuffer(offsets, np.int64)[column.offset : column.offset + len(column) + 1]
+    text = np.frombuffer(data or b"", np.uint8)
+    return _index_each(read_only(text), read_only(ends), derive(0, "recovery", "keys"))
+
+
+@kernel
+def _index_each(text: np.ndarray, ends: np.ndarray, key: np.uint64) -> np.ndarray:
+    indices = np.empty(ends.size - 1, np.uint64)
+    for row in range(indices.size):
+        start, stop = ends[row], ends[row + 1]
+        whole = 0 < stop - start <= 19 and (stop - start == 1 or text[start] != _ZERO)
+        number, place = np.uint64(0), start
+        while whole and place < stop:
+            whole = _ZERO <= text[place] <= _ZERO + 9
+            number, place = number * np.uint64(10) + np.uint64(text[place] - _ZERO), place + 1
+        if not whole or number >> np.uint64(63):
+            state = hash64(key, np.uint64(stop - start))
+            for first in range(start, stop, 8):
+                word = np.uint64(0)
+                for place in range(first, min(first + 8, stop)):
+                    word = (word << np.uint64(8)) | np.uint64(text[place])
+                state = hash64(state, word)
+            number = state >> np.uint64(1)
+        indices[row] = number
+    return indices
 
 
 def _entries(piece: TypedPiece, names: list[str], size: int, title: str) -> Entries:

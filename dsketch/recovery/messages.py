@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dsketch.errors import InputError
 from dsketch.recovery.entries import Entries, Indices, Sums, Values, add_by_slot, joined
 from dsketch.recovery.spot import positions_of
+
+Names = dict[int, dict[str, str]]  # index -> key column -> text
 
 _MERGED_GROWTH = 16  # merged data may grow to this many tables,
 _MERGED_NUMBERS = 2**21  # or to this many numbers, before it is measured after all
@@ -107,25 +110,43 @@ class Reading:
 
     sums: Values
     integral: bool
-    names: dict[int, Any]
+    names: Names
 
     @classmethod
     def of(cls, wanted: Indices, entries: Entries) -> "Reading":
         """`wanted` is ascending."""
         positions = positions_of(wanted, entries)
         slots = np.searchsorted(wanted, entries.indices[positions])
-        names = {}
-        if entries.names is not None:
-            firsts = positions[np.unique(slots, return_index=True)[1]]
-            names = dict(
-                zip(entries.indices[firsts].tolist(), entries.names.take(firsts).to_pylist(), strict=True)
-            )
+        names = {} if entries.names is None else _names_at(entries, positions)
         return cls(add_by_slot(slots, entries.values[positions], len(wanted)), entries.integral, names)
 
     def merge(self, other: "Reading") -> "Reading":
         count = self.sums.shape[1]
         sums = add_by_slot(np.tile(np.arange(count), 4), np.append(self.sums, other.sums), count)
-        return Reading(sums, self.integral and other.integral, other.names | self.names)
+        return Reading(sums, self.integral and other.integral, merged_names(self.names, other.names))
+
+
+def merged_names(first: Names, second: Names) -> Names:
+    for index in first.keys() & second.keys():
+        _require_same_key(first[index], second[index])
+    return second | first
+
+
+def _names_at(entries: Entries, positions: np.ndarray) -> Names:
+    titles = entries.names.column_names
+    rows = entries.names.take(positions).add_column(0, "index", [entries.indices[positions]])
+    rows = rows.rename_columns(labels := list(map(str, range(rows.num_columns))))
+    names: Names = {}
+    for row in rows.group_by(labels, use_threads=False).aggregate([]).to_pylist():
+        index, *cells = (row[label] for label in labels)
+        name = dict(zip(titles, map(str, cells), strict=True))
+        _require_same_key(names.setdefault(index, name), name)
+    return names
+
+
+def _require_same_key(first: dict[str, str], second: dict[str, str]) -> None:
+    if (one := list(first.values())) != (other := list(second.values())):
+        raise InputError(f"the keys {one} and {other} have the same 63-bit hash; rename one of them")
 
 
 def add(first: Values, second: Values) -> Values:

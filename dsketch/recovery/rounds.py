@@ -10,7 +10,7 @@ import numpy as np
 from dsketch.engine.memory import Footprint
 from dsketch.engine.reduce import Traffic, reduce
 from dsketch.recovery.entries import NOTHING, Entries, Indices, Sums, Values, require_no_overflow
-from dsketch.recovery.messages import Open, Opening, Packed, Reading, add
+from dsketch.recovery.messages import Names, Open, Opening, Packed, Reading, add, merged_names
 from dsketch.recovery.result import Round
 from dsketch.recovery.shards import Vector
 from dsketch.recovery.spot import Shrink
@@ -26,7 +26,7 @@ class Coordinator:
     def __init__(self, vector: Vector, callback: Callback | None = None) -> None:
         self.vector = vector
         self.transcript: list[Round] = []
-        self.names: dict[int, Any] = {}
+        self.names: Names = {}
         self.terms: int | None = None  # at least the number of non-zeros, once a round has counted them
         self.notes: Any = None
         self._callback = callback
@@ -71,7 +71,7 @@ class Coordinator:
 
     def look_up(self, indices: Indices) -> None:
         """Learn the keys of `indices`, and measure nothing."""
-        names, traffic = self._ask("keys", len(indices), partial(_names, np.unique(indices)), _first_names)
+        names, traffic = self._ask("keys", len(indices), partial(_names, np.unique(indices)), merged_names)
         self.names |= names
         self._note("keys", 0, len(indices), 0, traffic)
 
@@ -107,9 +107,5 @@ class Coordinator:
             self._callback(entry)
 
 
-def _names(wanted: Indices, entries: Entries) -> dict[int, Any]:
+def _names(wanted: Indices, entries: Entries) -> Names:
     return Reading.of(wanted, entries).names
-
-
-def _first_names(first: dict[int, Any], second: dict[int, Any]) -> dict[int, Any]:
-    return second | first

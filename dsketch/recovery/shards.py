@@ -11,6 +11,7 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
@@ -138,6 +139,13 @@ def _checked_weights(weights: Any, count: int) -> list[float]:
 def _open(shard: Any, title: str, options: Options) -> _Shard:
     if is_remote(shard) or sparse.issparse(shard):
         return _Shard(shard, title)
+    if (
+        isinstance(shard, list)
+        and len(shard) == 2
+        and hasattr(shard[0], "shape")
+        and _could_be_indices(shard[0])
+    ):
+        shard = tuple(shard)
     if isinstance(shard, tuple):
         if len(shard) != 2:
             raise InputTypeError(f"{title} is a tuple of {len(shard)}; a sparse shard is (indices, values)")
@@ -145,14 +153,10 @@ def _open(shard: Any, title: str, options: Options) -> _Shard:
             return _Shard(dask.delayed(tuple)(list(shard)), title)
         if not _holds_text(shard[0]):
             return _Shard(shard, title)
-        shard = {"key": shard[0], "value": shard[1]}
-    library, kind = type(shard).__module__.partition(".")[0], type(shard).__name__
-    if library == "pandas" and kind == "Series":
-        shard = shard.rename("value").rename_axis([name or "key" for name in shard.index.names]).reset_index()
-    elif isinstance(shard, dict) and all(map(np.isscalar, shard.values())):
-        if not shard:
-            return _Shard(((), ()), title)
-        shard = {"key": list(map(str, shard)), "value": list(shard.values())}
+        shard = {"key": list(shard[0]), "value": np.asarray(shard[1])}
+    if isinstance(shard, dict) and not shard:
+        return _Shard(((), ()), title)
+    shard = _keys_as_columns(shard)
     if isinstance(shard, str | os.PathLike):
         title, is_table = redact(shard), not _is_array_path(os.fspath(shard), options)
         typed = title.lower().endswith((".parquet", ".pq"))
@@ -169,8 +173,24 @@ def _open(shard: Any, title: str, options: Options) -> _Shard:
 
 
 def _holds_text(keys: Any) -> bool:
-    in_memory = isinstance(keys, list | tuple) or (isinstance(keys, np.ndarray) and keys.ndim == 1)
-    return in_memory and len(keys) > 0 and isinstance(keys[0], str)
+    in_memory = (
+        isinstance(keys, list | tuple | np.ndarray | pd.Series | pd.Index) and getattr(keys, "ndim", 1) == 1
+    )
+    return in_memory and isinstance(next(iter(keys), None), str)
+
+
+def _keys_as_columns(shard: Any) -> Any:
+    """A table for a shard that keeps its keys apart: a dict of counts, a Series, or a grouped frame."""
+    if isinstance(shard, dict) and np.isscalar(next(iter(shard.values()))):
+        return {"key": list(map(str, shard)), "value": list(shard.values())}
+    if isinstance(shard, pd.Series):
+        index = shard.index.to_frame(index=False)
+        index.columns = ["key" if name is None else name for name in shard.index.names]
+        return pd.concat([index, shard.rename("value").reset_index(drop=True)], axis=1)
+    frame = getattr(shard, "_meta", shard)  # a Dask frame has a pandas model of itself
+    if isinstance(frame, pd.DataFrame) and any(n is not None and n not in frame for n in frame.index.names):
+        return shard.reset_index()
+    return shard
 
 
 def _is_array_path(path: str, options: Options) -> bool:
@@ -188,7 +208,12 @@ def _parts(shard: _Shard, size: int, options: Options) -> tuple[Sequence[Part], 
     """The parts of one shard, and the bytes of one part and of the work on it."""
     data, title = shard.data, shard.title
     if isinstance(data, Table):
-        return table_parts(data, options.columns, size, options.blanks, shard.typed)
+        parts, part_bytes, work_bytes = table_parts(data, options.columns, size, options.blanks, shard.typed)
+        if not isinstance(parts, LazyParts) and all(p.load is None and not is_remote(p.held) for p in parts):
+            parts = [
+                Part.of(piece, title) for part in parts for piece in part.pieces()
+            ]  # once, not each round
+        return parts, part_bytes, work_bytes
     if isinstance(data, LazyArray):
         block = data.block_shape(cells=max(1, grid.block_bytes() // _TERM_BYTES))
         cells = int(np.prod(block))

@@ -35,7 +35,8 @@ def test_difference(cli, files):
 
 def test_count_and_columns(cli, files):
     assert pairs(cli("top", files[0], "--key", "word", "--count", "-k", 1, "--json")) == [("the", 2)]
-    assert pairs(cli("top", files[1], "--value", "count", "-k", 1, "--json")) == [("the", 1234567889)]
+    assert pairs(cli("top", files[1], "--value", 0, "-k", 1, "--json")) == [("the", 1234567889)]
+    assert pairs(cli("top", files[1], "--json")) == [("the", 1234567889), ("dog", -100)]
 
 
 @pytest.mark.parametrize(("flags", "method"), [([], "adaptive"), (["--one-round"], "one_round")])

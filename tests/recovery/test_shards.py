@@ -4,12 +4,14 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 import zarr
 from scipy import sparse
 
 from dsketch import DSketchError, heavy_hitters
+from dsketch.recovery.keys import key_indices
 from dsketch.sources.tables import TableWarning
 
 SHAPE = (30, 40, 50)
@@ -118,6 +120,14 @@ def test_series_dicts_and_text_pairs_add_up():
     assert (h.keys, h.values.tolist()) == (["c", "b", "a", "12"], [-7, 6, 4, 2])
 
 
+def test_keys_in_an_index_or_a_pair_of_columns():
+    frame = pd.DataFrame({"word": ["a", "b", "a"], "n": [1, 4, 2]})
+    for shard in (frame.groupby("word").sum(), frame.groupby("word").n.sum(), (frame.word, frame.n)):
+        h = heavy_hitters([shard], 2)
+        assert (h.keys, h.values.tolist()) == (["b", "a"], [4, 3])
+    assert heavy_hitters([[np.array([5, 9]), np.array([1.0, 2.0])]], 2).indices.tolist() == [9, 5]
+
+
 def test_large_integers_in_a_frame_stay_exact():
     h = heavy_hitters(pd.DataFrame({"id": [2**63 - 1, 3], "n": [2**60 + 1, 4]}), 2)
     assert (h.indices.tolist(), h.values.tolist()) == ([2**63 - 1, 3], [2**60 + 1, 4])
@@ -184,3 +194,34 @@ def labelled(**coords):
 def test_bad_shards(shards, size, message):
     with pytest.raises(DSketchError, match=message):
         heavy_hitters(shards, 2, size=size)
+
+
+def test_only_plain_whole_numbers_are_their_own_index():
+    plain = ["0", "10", str(2**63 - 1)]
+    others = [
+        "",
+        "00",
+        "-1",
+        "+1",
+        "1.0",
+        "1:",
+        "/",
+        str(2**63),
+        "1" * 20,
+        "a",
+        "a\0",
+        "\0a",
+        "abcdefgh",
+        "abcdefghi",
+    ]
+    indices = key_indices([pa.array(["cut off", *plain, *others], pa.large_string())[1:]]).tolist()
+    assert indices[:3] == list(map(int, plain))
+    assert len(set(indices)) == len(indices)
+    assert all(2**40 < index < 2**63 for index in indices[3:])
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_two_keys_with_one_hash_are_not_added_in_silence(together):
+    twin = str(heavy_hitters({"word": 1}, 1).indices[0])
+    with pytest.raises(DSketchError, match="same 63-bit hash"):
+        heavy_hitters([{"word": 1, twin: 2}] if together else [{"word": 1}, {twin: 2}], 1)
