@@ -91,6 +91,7 @@ def truncate(
     """
     if x.ndim == 2:
         return _truncate_matrix(x, ranks, budget)
+    by_budget = ranks is None
     if ranks is None:
         core, factors = st_hosvd(x, [None] * x.ndim)
         ranks = _ranks_within(np.abs(core) ** 2, [len(factor) for factor in factors], budget)
@@ -108,7 +109,11 @@ def truncate(
     factors = [factor @ turn for factor, turn in zip(factors, turns, strict=True)]
     residual = mode_products(core, factors)
     residual -= x
-    return core, factors, squared_norm(residual)
+    lost = squared_norm(residual)
+    if by_budget and len(cut) > 1:  # the sweeps may have freed enough of the budget for further slices
+        core, turns, more = truncate(core, budget=max(budget - lost, 0.0))
+        factors, lost = [factor @ turn for factor, turn in zip(factors, turns, strict=True)], lost + more
+    return core, factors, lost
 
 
 def _truncate_matrix(

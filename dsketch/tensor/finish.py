@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsketch.engine.multilinear import unfold
-from dsketch.tensor.dense import phases, squared_norm, truncate
+from dsketch.tensor.dense import completed, phases, squared_norm, truncate
 from dsketch.tensor.passes import Bases
 
 
@@ -35,13 +35,16 @@ def finished(
     scale: float,
 ) -> Model:
     """Truncate the core of `scale` times the data, fix the signs, and round to `dtype`."""
-    core, factors, lost = truncate(projected, ranks=ranks, budget=budget)
+    held = ranks and tuple(map(min, ranks, projected.shape))
+    core, factors, lost = truncate(projected, ranks=held, budget=budget)
+    if ranks:  # a matrix may be asked for a higher rank on one side than the other can fill
+        core = np.pad(core, [(0, rank - side) for rank, side in zip(ranks, core.shape, strict=True)])
     # A core gathers the whole norm in a few cells, so it can leave the range that the data was within.
     largest = float(np.abs(core).max()) / scale
     if largest > float(np.finfo(dtype).max) or 0 < largest < 1e-34:
         dtype = np.result_type(dtype, np.float64)
     for mode, basis in enumerate(bases):
-        factor = factors[mode] if basis is None else basis @ factors[mode]
+        factor = completed(factors[mode] if basis is None else basis @ factors[mode], core.shape[mode])
         turn = phases(factor)
         factor *= turn.conj()
         core = core * turn.reshape([-1 if j == mode else 1 for j in range(core.ndim)])

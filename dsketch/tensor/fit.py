@@ -65,20 +65,21 @@ class Fit:
         while True:
             forecast, columns = self._find_bases(columns, least)
             found, bases, outside, guessed = self._project(forecast)
-            doubt = 2 if guessed else 1
-            budget = truncation_budget(self.tol, found.energy, doubt * outside, self.dtype, self.array.ndim)
             sides, energy = found.core.shape, found.energy
+            doubt = (
+                min(outside, 0.1 * self.tol**2 * energy) if guessed else min(0.02 * outside, 4e-15 * energy)
+            )
+            budget = truncation_budget(self.tol, energy, outside + doubt, self.dtype, self.array.ndim)
             model = finished(found.core, bases, self.ranks, budget, self.dtype, self.scale)
             del found
-            if self.ranks or self.allowed or self._roomy(model, bases, outside / (energy or 1), energy):
+            error = relative(outside + model.lost, energy)
+            in_doubt = guessed and outside > max(self.floor * energy, _WORTH_A_PASS * model.lost)
+            if self._spare(0) if self.allowed else in_doubt:
+                error, in_doubt = relative(self._measure(model), energy), False
+            if self.ranks or self.allowed or self._final(model, bases, error, outside / (energy or 1)):
                 break
             least = tuple(min(side + 1, n) for side, n in zip(sides, self.array.shape, strict=True))
             columns *= 2
-        squared_error = outside + model.lost
-        in_doubt = guessed and outside > max(self.floor * energy, _WORTH_A_PASS * model.lost)
-        if self._spare(0) if self.allowed else in_doubt:
-            squared_error, in_doubt = self._measure(model), False
-        error = relative(squared_error, energy)
         if self.tol and error > self.tol:
             raise self._out_of_reach(error, model)
         return Tucker(model.core, model.factors, error, in_doubt, self.done)
@@ -117,12 +118,12 @@ class Fit:
 
     def _survey(self, columns: int) -> tuple[dict[int, Spectrum], Shape]:
         """A first pass: each mode's spectrum, and the ranks that are given or at least needed."""
+        self._require_room(self.ranks, columns)
         if self.exact:
             factor = passes.short_side_factor(self.array, self.parts, self.block, self.modes[0])
             self.done, self.scale = self.done + 1, unit_scale(passes.largest_entry([factor]))
             spectra = {self.modes[0]: Spectrum.of(factor * self.scale, exact=True)}
         else:
-            self._require_room(self.ranks, columns)
             spectra = self._sketch(columns, None, precise=0 < self.tol**2 < 1e4 * self.floor)
         self.energy = max(spectrum.tail(0) for spectrum in spectra.values()) or 1.0
         budget = truncation_budget(self.tol, self.energy, 0.0, self.dtype, self.array.ndim)
@@ -178,9 +179,8 @@ class Fit:
         self._require_cells(max(cells, 4 * math.prod(self._sides(ranks, columns)) if ranks else 0))
 
     def _require_cells(self, cells: int) -> None:
-        what = f"a model of {self.array.title} " + (
-            f"of rank {self.ranks}" if self.ranks else f"within {self.tol:g}"
-        )
+        goal = f"of rank {self.ranks}" if self.ranks else f"within tol={self.tol:g}"
+        what = f"a model of {self.array.title} {goal}"
         size = np.result_type(self.dtype, np.float64).itemsize
         memory.require(size * cells, what, "lower the rank" if self.ranks else "raise tol")
 
@@ -236,11 +236,11 @@ class Fit:
             footprint=footprint,
         )
 
-    def _roomy(self, model: Model, bases: Bases, outside: float, energy: float) -> bool:
-        """Whether the tolerance is met, with ranks that wider bases would not lower by much."""
+    def _final(self, model: Model, bases: Bases, error: float, outside: float) -> bool:
+        """Whether wider bases are needless: they could not help, or the tolerance is met with room."""
         if all(basis is None for basis in bases) or outside <= self.floor:
             return True
-        if outside + model.lost / energy > self.tol**2:
+        if error > self.tol:
             return False
         pairs = zip(model.core.shape, bases, strict=True)
         spare = all(basis is None or rank <= 0.8 * basis.shape[1] for rank, basis in pairs)

@@ -83,7 +83,8 @@ class Tucker(Summarised):
         for j in modes:
             inputs += [da.from_array(self.factors[j], (sides[j], -1)), [f"cell{j}", f"rank{j}"]]
         meta = np.empty((0,) * len(modes), self.dtype)
-        return da.blockwise(_cells, [f"cell{j}" for j in modes], *inputs, concatenate=True, meta=meta)
+        cells = [f"cell{j}" for j in modes]
+        return da.blockwise(_cells, cells, *inputs, concatenate=True, align_arrays=False, meta=meta)
 
     def to_numpy(self) -> np.ndarray:
         """The model's cells in memory."""
