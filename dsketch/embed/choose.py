@@ -10,7 +10,7 @@ from dsketch.engine.arguments import whole_number
 from dsketch.engine.grid import Shape
 from dsketch.errors import InputError
 
-SIZE, COMMITTEE, KIND = 1024, 9, "tree"
+SIZE, COMMITTEE, KIND = 512, 5, "tree"
 
 
 def chosen_size(

@@ -118,7 +118,9 @@ class Committee:
         """The memory that `block` needs beside its input and its result."""
         tile = 8 * max(TILE_CELLS, self.size * width)
         if self.given:
-            return 4 * tile + 8 * width * max(math.prod(self.shape), self.size * TILE_CELLS // width)
+            cells = math.prod(self.shape)
+            # A LinearOperator takes whole vectors, and a matrix copies a tile's columns.
+            return 4 * tile + 8 * max(cells * width, self.size * min(cells, TILE_CELLS))
         # A Walsh-Hadamard window can be four times as long as the block, along each mode.
         return tile * (min(4 ** len(self.shape), 32) + 4 if "fjlt" in self.kind else 8)
 

@@ -14,8 +14,10 @@ from dsketch.embed.maps import (
     Index,
     Maps,
     block_index,
+    by_parts,
     contract,
     flatten,
+    read_only,
     steps,
 )
 from dsketch.embed.models import Model
@@ -45,6 +47,35 @@ def sign_rows(keys: np.ndarray, stream: int, indices: np.ndarray) -> np.ndarray:
                 word = indices[j] >> 6
                 bits = hash64(key, np.uint64(word))
             out[row, j] = 1 - 2 * np.int64((bits >> np.uint64(indices[j] & 63)) & np.uint64(1))
+    return out
+
+
+@kernel
+def _signed_sums(keys: np.ndarray, stream: int, vectors: np.ndarray) -> np.ndarray:
+    """`vectors @ sign_rows(keys, stream, all indices).T`, without forming the signs.
+
+    The 256 signed sums of each 8 entries are listed once, and then every byte of a hash looks one up.
+    """
+    out = np.zeros((len(vectors), keys.size))
+    bits, sums, entries = np.empty(keys.size, np.uint64), np.empty((8, 256)), np.empty(64)
+    for first in range(0, vectors.shape[1], 64):
+        for row in range(keys.size):
+            bits[row] = hash64(hash64(keys[row], np.uint64(stream)), np.uint64(first >> 6))
+        for number in range(len(vectors)):
+            for i in range(64):
+                entries[i] = vectors[number, first + i] if first + i < vectors.shape[1] else 0.0
+            for byte in range(8):
+                sums[byte, 0] = 0.0
+                for bit in range(8):
+                    entry, known = entries[8 * byte + bit], np.uint64(1 << bit)
+                    for i in range(known):
+                        sums[byte, known + i] = sums[byte, i] - entry
+                        sums[byte, i] += entry
+            for row in range(keys.size):
+                total = 0.0
+                for byte in range(8):
+                    total += sums[byte, (bits[row] >> np.uint64(8 * byte)) & np.uint64(255)]
+                out[number, row] += total
     return out
 
 
@@ -82,11 +113,7 @@ class KhatriRao(Rademacher):
 
     @classmethod
     def piece_rows(cls, draw: Draw) -> int:
-        return min(PIECE_ROWS, max(256, 2 * TILE_CELLS // sum(draw.shape)))
-
-    @classmethod
-    def table_bytes(cls, draw: Draw) -> int:
-        return (1 + sum(draw.shape)) * super().table_bytes(draw)
+        return PIECE_ROWS
 
     def columns(self, index: Index) -> np.ndarray:
         keys = self.row_keys()
@@ -112,17 +139,16 @@ class KhatriRao(Rademacher):
             out[rows] += rest / math.sqrt(self.size)
 
     def model(self, model: Model) -> np.ndarray:
-        return contract(model, len(self.rows), self._leaf) / math.sqrt(self.size)
+        keys = self.row_keys()
 
-    def _leaf(self, mode: int, factor: np.ndarray) -> np.ndarray:
-        def piece(run: slice) -> np.ndarray:
-            signs = self.table(
-                (mode, run.start), lambda: sign_rows(self.row_keys(), mode, np.arange(run.start, run.stop))
-            )
-            return factor[..., run] @ signs.T
+        def products(mode: int, factor: np.ndarray) -> np.ndarray:
+            vectors = read_only(np.ascontiguousarray(factor).reshape(-1, factor.shape[-1]))
+            return _signed_sums(keys, mode, vectors).reshape(*factor.shape[:-1], -1)
 
-        first, *others = steps(self.shape[mode], 2 * TILE_CELLS // len(self.rows))
-        return sum(map(piece, others), piece(first))
+        def leaf(mode: int, factor: np.ndarray) -> np.ndarray:
+            return by_parts(partial(products, mode), factor)
+
+        return contract(model, len(keys), leaf) / math.sqrt(self.size)
 
 
 class Given(Maps):

@@ -37,9 +37,9 @@ class MedianSketch(Summarised):
     ----------
     shape : tuple of int
     size : int
-        Rows of each member; 1024 by default.
+        Rows of each member; 512 by default.
     committee : int
-        An odd number of members; 9 by default.
+        An odd number of members; 5 by default.
     kind : str, or a list of operators
         A kind of `SketchOperator`, or the members themselves as matrices or LinearOperators.
     seed : int
@@ -232,7 +232,7 @@ def median_sketch(
     ----------
     x : array, sparse array, path, URL or model
     size, committee : int, optional
-        Rows of each member, and an odd number of members; 1024 and 9 by default.
+        Rows of each member, and an odd number of members; 512 and 5 by default.
     kind : str, or a list of operators
         A kind of `SketchOperator`, or the members themselves as matrices or LinearOperators.
     eps, delta : float, optional

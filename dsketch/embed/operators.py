@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from dsketch.embed.committee import Committee
-from dsketch.embed.passes import Layout, as_dense, open_input, sketch_block, sketch_input
+from dsketch.embed.passes import Layout, as_dense, name_bad_cell, open_input, sketch_block, sketch_input
 from dsketch.embed.sparse import Hashed
 from dsketch.engine import memory
 from dsketch.engine.arguments import whole_number
@@ -87,6 +87,23 @@ class SketchOperator(Summarised, LinearOperator):
             The index of the block's first cell.
         """
         return placed_sketch(self._committee, block, offset)
+
+    def apply_sparse(self, a: Any) -> Any:
+        """`S @ a` for a sparse matrix with a row for each cell, as a SciPy CSC array.
+
+        `S @ a` itself is always dense, and is faster unless most of it is zero. This needs a kind with few
+        entries a column: "countsketch", "osnap", "tensorsketch" or "tree".
+        """
+        maps = self._committee.pieces[0][1]
+        if not isinstance(maps, Hashed):
+            raise InputError(f'kind "{self.kind}" gives dense sketches; use S @ a, or kind "countsketch"')
+        if not scipy.sparse.issparse(a) or a.ndim != 2 or a.shape[0] != self.shape[1]:
+            raise InputError(f"apply_sparse takes a SciPy sparse matrix with {self.shape[1]} rows")
+        out = maps.product(a.tocsc())
+        if not np.isfinite(out.data).all():
+            name_bad_cell(Block(a, (0, 0)), "the array")
+            raise InputError("the sketch overflows float64; scale the values down")
+        return out
 
     def to_matrix(self) -> Any:
         """The matrix itself: a SciPy CSC array for the kinds with few entries a column, or else dense."""

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
+from dsketch.embed.choose import KIND, chosen_size, draw_committee
 from dsketch.embed.committee import Committee, as_shape
 from dsketch.embed.maps import TILE_CELLS, steps
-from dsketch.embed.choose import KIND, chosen_size, draw_committee
 from dsketch.embed.models import Model, as_model
 from dsketch.embed.passes import Layout, as_dense, open_input, sketch_block, sketch_input
 from dsketch.embed.sets import PointSet

@@ -103,8 +103,8 @@ def sketch_block(committee: Committee, layout: Layout, block: Block, title: str 
         out = committee.block(data[..., None], offset, layout.flat)
     else:
         out = committee.block(np.moveaxis(data, 0, -1) if layout.leading else data, offset, layout.flat)
-    if not np.isfinite(out).all():
-        _name_bad_cell(block, title)
+    if not _surely_finite(data, out) and not np.isfinite(out).all():
+        name_bad_cell(block, title)
         raise InputError(f"the sketch of {title} is not finite, though its values are; scale them down")
     return out
 
@@ -114,7 +114,15 @@ def as_dense(data: Any) -> np.ndarray:
     return np.ma.filled(data * 1.0, np.nan) if np.ma.is_masked(data) else np.asarray(data)
 
 
-def _name_bad_cell(block: Block, title: str) -> None:
+def _surely_finite(data: Any, out: np.ndarray) -> bool:
+    """Whether a few sparse entries vouch for a large sketch, which would cost more to check."""
+    if not scipy.sparse.issparse(data) or data.nnz > out.size or data.format not in ("csr", "csc", "coo"):
+        return False
+    return float(np.abs(data.data).max(initial=0)) < 1e250
+
+
+def name_bad_cell(block: Block, title: str) -> None:
+    """Raise if a dense or sparse block holds a NaN or an infinity."""
     data: Any = block.data
     if not scipy.sparse.issparse(data):
         return require_finite(block, title)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dsketch.embed.maps import TILE_CELLS, Index, Maps, block_index, flatten, read_only, steps
 from dsketch.engine.grid import Shape
@@ -52,6 +53,22 @@ def _scatter_sparse(
             out[row, np.uint64(columns[j])] += weight * values[j]
 
 
+@kernel
+def _collect(buckets: np.ndarray, values: np.ndarray, starts: np.ndarray, size: int) -> np.ndarray:
+    """Add up, in place, each column's entries that share a bucket. Returns the columns' new starts."""
+    places, new_starts, count = np.full(size, -1), np.zeros(starts.size, np.int64), 0
+    for column in range(starts.size - 1):
+        for j in range(starts[column], starts[column + 1]):
+            bucket = buckets[j]
+            if places[bucket] >= new_starts[column]:
+                values[places[bucket]] += values[j]
+            else:
+                places[bucket], buckets[count], values[count] = count, bucket, values[j]
+                count += 1
+        new_starts[column + 1] = count
+    return new_starts
+
+
 class Hashed(Maps):
     """Maps with few entries a column. A subclass defines `slots`."""
 
@@ -71,6 +88,18 @@ class Hashed(Maps):
         for run in steps(matrix.shape[0], _RUN):
             for buckets, weights in self.slots(tuple(axis[run] for axis in index)):
                 _scatter_sparse(buckets, weights, starts[run.start :], columns, values, out)
+
+    def product(self, matrix: Any) -> Any:
+        """The product with a CSC matrix that has a row for each cell, as a CSC array."""
+        cells = matrix.indices.astype(np.int64)
+        entries = np.asarray(matrix.data, complex if matrix.dtype.kind == "c" else float)
+        slots = list(self.slots(np.unravel_index(cells, self.shape) if len(self.shape) > 1 else (cells,)))
+        buckets, weights = slots[0] if len(slots) == 1 else map(np.column_stack, zip(*slots, strict=True))
+        buckets, values = buckets.ravel(), (weights.reshape(-1, len(slots)) * entries[:, None]).ravel()
+        starts = _collect(buckets, values, len(slots) * matrix.indptr.astype(np.int64), self.size)
+        return scipy.sparse.csc_array(
+            (values[: starts[-1]], buckets[: starts[-1]], starts), (self.size, matrix.shape[1])
+        )
 
     def adjoint(self, values: np.ndarray, out: np.ndarray) -> None:
         for run in steps(len(out), TILE_CELLS // values.shape[1]):

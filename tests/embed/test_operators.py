@@ -21,7 +21,7 @@ from dsketch.errors import InputError, InputTypeError, MemoryLimitError
 
 KINDS = list(committee.KINDS)
 STRUCTURED = ["khatri_rao", "kronecker_fjlt", "tensorsketch", "tree"]
-SHAPES = [(37,), (5, 9), (6, 1, 7), (3, 5, 2, 4, 3)]
+SHAPES = [(137,), (5, 9), (6, 1, 7), (3, 5, 2, 4, 3)]
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -99,6 +99,18 @@ def test_sparse_input(kind, form):
     close(operator @ scipy.sparse.csr_array((60, 2)), np.zeros((9, 2)))
     whole = SketchOperator(kind, a.shape, 9)
     close(whole.apply(a), matrix_of(whole) @ a.toarray().ravel())
+
+
+@pytest.mark.parametrize("kind", ["countsketch", "osnap", "tree"])
+@pytest.mark.parametrize("form", ["csr", "csc", "coo"])
+def test_a_sparse_sketch_can_stay_sparse(kind, form):
+    a = scipy.sparse.random_array((60, 70), density=0.01, rng=0, format=form)
+    operator = SketchOperator(kind, (6, 10), 30)
+    close(operator.apply_sparse(a).toarray(), operator @ a.toarray())
+    with pytest.raises(InputError, match="NaN"):
+        operator.apply_sparse(a * np.nan)
+    with pytest.raises(InputError, match="60 rows"):
+        operator.apply_sparse(a.T)
 
 
 def test_a_dask_array_of_sparse_chunks():
