@@ -1,7 +1,9 @@
 """Packed bits. Bit b is bit b % 64 of word b // 64, and one spare word lets a field straddle the end."""
 
+from typing import Any
+
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 from numpy.typing import NDArray
 
 from dsketch.engine.jit import kernel
@@ -11,6 +13,8 @@ Indices = NDArray[np.int64]
 
 ZERO, ONE = np.uint64(0), np.uint64(1)
 _SIX, _LAST, _ALL = np.uint64(6), np.uint64(63), np.uint64(2**64 - 1)
+
+trailing_zeros: Any = numbers.trailing_zeros  # one instruction; for use inside kernels
 
 
 def blank(bits: int) -> Words:

@@ -17,6 +17,7 @@ from dsketch.f2.parities import Listed
 from dsketch.f2.scheme import Joined, Scheme
 
 _PROBES = 16
+_LARGEST_WHOLE = 2**36
 
 
 def _callable(name: str, value: Any) -> Any:
@@ -128,7 +129,10 @@ class Custom(Function):
 
     def _scheme(self, budget: float, key: np.uint64) -> Scheme:
         if self._design is None:
-            return self._whole()
+            whole = self._whole()
+            if self.size > _LARGEST_WHOLE:
+                whole.refusal = "without design= it sends x, which is too large; pass parities of your own"
+            return whole
         design = self._design(budget, int(key))
         if not (isinstance(design, tuple | list) and len(design) == 2 and callable(design[1])):
             raise InputTypeError("design must return (parities, decode): a list of sets, and a callable")

@@ -21,20 +21,23 @@ from dsketch.f2.function import Function
 from dsketch.f2.incidence import Incidence
 from dsketch.f2.inputs import distinct_pairs, finite_numbers, memberships, numbered, size_for, whole_numbers
 from dsketch.f2.parities import Reals, samples_for, stratified
-from dsketch.f2.scheme import MSE_SHARE, Scheme
+from dsketch.f2.scheme import LONG_BATCH, MSE_SHARE, Scheme
 
 _STEPS_AN_OCTAVE = 16
 
 
 @kernel
 def _add_subsets(words: Words, starts: Indices, key: np.uint64, sets: Indices, items: Indices) -> None:
+    draws = np.empty(items.size, np.uint64)
     for i in range(items.size):
-        start, width = starts[items[i]], starts[items[i] + 1] - starts[items[i]]
-        if width:
-            own = hash64(key, np.uint64(sets[i]))
-            for done in range(0, width, 64):
-                own = hash64(own, np.uint64(items[i]))
-                xor_field(words, start + done, low_bits(own, min(64, width - done)))
+        draws[i] = hash64(hash64(key, np.uint64(sets[i])), np.uint64(items[i]))
+    for i in range(items.size):
+        start, end, draw = starts[items[i]], starts[items[i] + 1], draws[i]
+        while end - start > 64:
+            xor_field(words, start, draw)
+            start, draw = start + 64, hash64(draw, np.uint64(items[i]))
+        if end > start:
+            xor_field(words, start, low_bits(draw, end - start))
 
 
 def _tests(weights: Reals, step: float) -> tuple[Indices, float, float]:
@@ -73,6 +76,8 @@ def allocate(weights: Reals, variance: float) -> tuple[Indices, int]:
 
 
 class _ItemTests(Scheme):
+    batch = LONG_BATCH
+
     def __init__(self, coverage: "Coverage", mse: float, key: np.uint64) -> None:
         self._coverage, self._key = coverage, key
         self._widths, self._draws = allocate(coverage._weights, MSE_SHARE * mse)

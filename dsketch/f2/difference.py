@@ -46,7 +46,7 @@ class Difference(Summarised):
     def _summary(self) -> dict[str, object]:
         if self.elements is None:
             return {"too_many": True}
-        return {"count": self.elements.size, "elements": np.array2string(self.elements, threshold=8)}
+        return {"count": self.elements.size, "elements": np.array2string(self.elements, 999, threshold=8)}
 
 
 class _Syndromes(Scheme):

@@ -40,22 +40,22 @@ def modulus_of(width: int) -> np.uint64:
 
 
 @kernel
-def bit_mask(value: np.uint64, bit: int) -> np.uint64:
+def _bit_mask(value: np.uint64, bit: int) -> np.uint64:
     """All ones if that bit of `value` is set, and else zero."""
     return ZERO - ((value >> np.uint64(bit)) & ONE)
 
 
 @kernel
-def times_x(value: np.uint64, width: int, modulus: np.uint64) -> np.uint64:
-    return (value << ONE) ^ (modulus & bit_mask(value, width - 1))
+def _times_x(value: np.uint64, width: int, modulus: np.uint64) -> np.uint64:
+    return (value << ONE) ^ (modulus & _bit_mask(value, width - 1))
 
 
 @kernel
 def times(a: np.uint64, b: np.uint64, width: int, modulus: np.uint64) -> np.uint64:
     product = ZERO
     for bit in range(width):
-        product ^= a & bit_mask(b, bit)
-        a = times_x(a, width, modulus)
+        product ^= a & _bit_mask(b, bit)
+        a = _times_x(a, width, modulus)
     return product
 
 
@@ -72,17 +72,17 @@ def _inverse(value: np.uint64, width: int, modulus: np.uint64) -> np.uint64:
 def _add_scaled(out: Words, vector: Words, scalar: np.uint64, width: int, modulus: np.uint64) -> None:
     for bit in range(width):
         for i in range(vector.size):
-            out[i] ^= scalar & bit_mask(vector[i], bit)
-        scalar = times_x(scalar, width, modulus)
+            out[i] ^= scalar & _bit_mask(vector[i], bit)
+        scalar = _times_x(scalar, width, modulus)
 
 
 @kernel
 def _dot(a: Words, b: Words, width: int, modulus: np.uint64) -> np.uint64:
     total = ZERO
     for bit in range(width - 1, -1, -1):
-        total = times_x(total, width, modulus)
+        total = _times_x(total, width, modulus)
         for i in range(a.size):
-            total ^= b[i] & bit_mask(a[i], bit)
+            total ^= b[i] & _bit_mask(a[i], bit)
     return total
 
 

@@ -8,15 +8,15 @@ cancel and those of its cut stay, and a cell that holds just one of them shows i
 import math
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from dsketch.engine.jit import kernel
 from dsketch.engine.random import derive, hash64, hashes
-from dsketch.f2.bits import ONE, ZERO, Indices, Words, low_bits, ones, read_field, xor_field
-from dsketch.f2.scheme import DELTA_SHARE, Scheme, UndecidedError, Whole
+from dsketch.f2.bits import ONE, ZERO, Indices, Words, low_bits, ones, read_field, trailing_zeros, xor_field
+from dsketch.f2.scheme import DELTA_SHARE, LONG_BATCH, Scheme, UndecidedError, Whole
 
 _MISS = 0.21  # the chance that no cell of a sampler holds just one edge, at the worst size of cut
 _TWO, _THREE = np.uint64(2), np.uint64(3)
+_BLOCK = 512
 _WORDS_AT_ONCE = 1 << 14
 
 
@@ -86,48 +86,54 @@ def _level(key: np.uint64, edge: int, levels: int) -> int:
 
 
 @kernel
-def _cell(key: np.uint64, edge: int, edge_bits: int, width: int) -> tuple[np.uint64, np.uint64]:
-    """The edge's number and then its checksum, as the first 64 of `width` bits and the rest."""
-    check = low_bits(hash64(key, np.uint64(edge)), width - edge_bits)
+def _cell(key: np.uint64, edge: int, edge_bits: int, tail_bits: int) -> tuple[np.uint64, np.uint64]:
+    """The edge's number and then its checksum, as a head of 64 bits and a tail that may be empty."""
+    check = low_bits(hash64(key, np.uint64(edge)), 64 + tail_bits - edge_bits)
     return np.uint64(edge) | check << np.uint64(edge_bits), check >> np.uint64(64 - edge_bits)
 
 
 @kernel
 def _add_edges(words: Words, keys: Words, shape: tuple[int, int, int, int], edges: Indices) -> None:
-    vertices, levels, edge_bits, width = shape
-    pairs, offsets = edge_ends(edges), np.empty(edges.size, np.int64)
-    heads, tails = np.empty(edges.size, np.uint64), np.empty(edges.size, np.uint64)
-    for i in range(edges.size):
-        heads[i], tails[i] = _cell(keys[0], edges[i], edge_bits, width)
+    vertices, levels, edge_bits, tail_bits = shape
+    first_tail = 64 * (keys.size - 1) * levels * vertices
+    lows, highs = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64)
+    heads, tails = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK, np.uint64)
     # One sampler at a time, laid out level by level: the few busy levels then stay in cache.
     for sampler in range(keys.size - 1):
-        key = keys[sampler + 1]
-        for i in range(edges.size):
-            offsets[i] = (sampler * levels + _level(key, edges[i], levels)) * (vertices * width)
-        for i in range(edges.size):
-            xor_field(words, offsets[i] + pairs[i, 0] * width, heads[i])
-            xor_field(words, offsets[i] + pairs[i, 1] * width, heads[i])
-        for i in range(edges.size if width > 64 else 0):
-            xor_field(words, offsets[i] + pairs[i, 0] * width + 64, tails[i])
-            xor_field(words, offsets[i] + pairs[i, 1] * width + 64, tails[i])
+        check_key, key = keys[0], keys[sampler + 1]
+        for first in range(0, edges.size, _BLOCK):
+            block = edges[first : first + _BLOCK]
+            for i in range(block.size):
+                row = (sampler * levels + _level(key, block[i], levels)) * vertices
+                low, high = _ends(block[i])
+                lows[i], highs[i] = row + low, row + high
+                heads[i], tails[i] = _cell(check_key, block[i], edge_bits, tail_bits)
+            for i in range(block.size):
+                words[np.uint64(lows[i])] ^= heads[i]
+                words[np.uint64(highs[i])] ^= heads[i]
+            for i in range(block.size if tail_bits else 0):
+                xor_field(words, first_tail + lows[i] * tail_bits, tails[i])
+                xor_field(words, first_tail + highs[i] * tail_bits, tails[i])
 
 
 @kernel
 def _cut_edges(
-    words: Words, keys: Words, shape: tuple[int, int, int, int], offset: int, roots: Indices
+    words: Words, keys: Words, shape: tuple[int, int, int, int], row: int, roots: Indices
 ) -> tuple[Indices, bool]:
-    """The edges that the cells from `offset` show between components, and whether all cuts are empty."""
-    vertices, _, edge_bits, width = shape
+    """The edges between components that one level of a sampler shows, and whether its cells are empty."""
+    vertices, levels, edge_bits, tail_bits = shape
+    first_tail = 64 * (keys.size - 1) * levels * vertices
     heads, tails = np.zeros(vertices, np.uint64), np.zeros(vertices, np.uint64)
     for vertex in range(vertices):
-        heads[roots[vertex]] ^= read_field(words, offset + vertex * width, min(width, 64))
-        if width > 64:
-            tails[roots[vertex]] ^= read_field(words, offset + vertex * width + 64, width - 64)
+        cell = row * vertices + vertex
+        heads[roots[vertex]] ^= words[cell]
+        if tail_bits:
+            tails[roots[vertex]] ^= read_field(words, first_tail + cell * tail_bits, tail_bits)
     found, count, empty = np.empty(vertices, np.int64), 0, True
     for root in range(vertices):
         if heads[root] or tails[root]:
             empty, edge = False, np.int64(low_bits(heads[root], edge_bits))
-            head, tail = _cell(keys[0], edge, edge_bits, width)
+            head, tail = _cell(keys[0], edge, edge_bits, tail_bits)
             if head == heads[root] and tail == tails[root]:
                 low, high = _ends(edge)
                 if high < vertices and (roots[low] == root) != (roots[high] == root):
@@ -139,28 +145,31 @@ def _cut_edges(
 class CutSamplers(Scheme):
     """Boruvka's algorithm on l0-samplers. It takes them in turn, and again, until every cut is empty."""
 
+    batch = LONG_BATCH
+
     def __init__(self, vertices: int, delta: float, key: np.uint64) -> None:
         risk = DELTA_SHARE * delta
         # Enough for all samplers to miss any one of 2 * vertices given cuts with probability `risk`.
         self.samplers = math.ceil(math.log(risk / (2 * vertices)) / math.log(_MISS)) + 1
         levels = (vertices * vertices // 4).bit_length() + 3
         edge_bits = (vertices * (vertices - 1) // 2).bit_length()
-        check_bits = min(64, max(32, math.ceil(math.log2(4 * vertices * levels / risk))))
-        self._shape = (vertices, levels, edge_bits, edge_bits + check_bits)
+        check_bits = min(64, math.ceil(math.log2(4 * vertices * levels / risk)))
+        tail_bits = max(0, edge_bits + check_bits - 64)
+        self._shape = (vertices, levels, edge_bits, tail_bits)
         self._keys = hashes(derive(key, "samplers"), range(self.samplers + 1))
-        self.bits = self.samplers * levels * vertices * (edge_bits + check_bits)
+        self.bits = self.samplers * levels * vertices * (64 + tail_bits)
         self.table_bytes = 64 * vertices
 
     def update(self, words: Words, indices: Indices) -> None:
         _add_edges(words, self._keys, self._shape, indices)
 
     def forest(self, words: Words) -> Indices:
-        vertices, levels, _, width = self._shape
+        vertices, levels, _, _ = self._shape
         parents, forest = np.arange(vertices), []
         sampler = idle = 0
         while idle < self.samplers:
-            offsets = ((sampler * levels + level) * vertices * width for level in range(levels))
-            shown = [_cut_edges(words, self._keys, self._shape, offset, parents) for offset in offsets]
+            rows = range(sampler * levels, (sampler + 1) * levels)
+            shown = [_cut_edges(words, self._keys, self._shape, row, parents) for row in rows]
             pairs = edge_ends(np.concatenate([edges for edges, _ in shown]))
             forest.append(pairs[join(parents, pairs)])
             if all(empty for _, empty in shown):

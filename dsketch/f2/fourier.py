@@ -43,7 +43,7 @@ class Spectrum(Function):
     def __init__(self, coefficients: Mapping[Any, float], *, size: int | None = None) -> None:
         if not isinstance(coefficients, Mapping):
             raise InputTypeError(
-                f"coefficients must map tuples of indices to numbers, not be a {type(coefficients).__name__}; "
+                f"coefficients must be a dict by tuples of indices, not {type(coefficients).__name__}; "
                 "for a table of values use Spectrum.from_table"
             )
         values = finite_numbers(list(coefficients.values()), "coefficients")

@@ -70,13 +70,17 @@ class Function(Summarised, ABC):
         budget = self._budget(mse, delta)
         seed = whole_number("seed", seed, minimum=0, maximum=2**64 - 1)
         scheme = self._scheme(budget, derive(seed, "f2"))
-        if allow_x and scheme.bits >= self.size:
+        if allow_x and scheme.bits >= self.size and not isinstance(scheme, Whole):
             scheme = self._whole()
         if scheme.refusal:
             raise InputError(f"cannot sketch {self!r} with {self._budget_name}={budget}: {scheme.refusal}")
         layout = hash_bytes(ascii((scheme.bits, scheme.digest)).encode()) % 256**LAYOUT_BYTES
         terms = Terms(self._fingerprint, layout, budget, seed, isinstance(scheme, Whole))
         return self._sketch_type(self, scheme, terms)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A sampler is larger than the weights that a worker makes it from.
+        return {name: value for name, value in vars(self).items() if name != "_sampler"}
 
     @abstractmethod
     def _evaluate(self, ones: Indices) -> Any:

@@ -10,11 +10,14 @@ from scipy.special import bdtr, bdtrc, pdtrc
 from dsketch.engine.arguments import whole_number
 from dsketch.engine.jit import kernel
 from dsketch.engine.random import derive, hash64
-from dsketch.f2.bits import ONE, Indices, Words, count_ones, xor_field
+from dsketch.f2.bits import ZERO, Indices, Words, count_ones, toggle
 from dsketch.f2.function import Function
 from dsketch.f2.inputs import LARGEST_SIZE, checked_size
 from dsketch.f2.power_sums import PowerSums, bucketing, hashed, random_bits, xor_of_hashes
 from dsketch.f2.scheme import DELTA_SHARE, Scheme
+
+_BLOCK = 2048
+_HALF = np.uint64(32)
 
 
 def threshold_bounds(capacity: float, delta: float) -> tuple[float, float]:
@@ -51,14 +54,23 @@ class _Count(Scheme):
 
 @kernel
 def _toggle_poisson(words: Words, bits: int, tails: Words, key: np.uint64, indices: Indices) -> None:
-    for first in range(0, indices.size, 1024):
-        draws = hashed(key, indices[first : first + 1024], np.int64(64))
-        for draw in draws:
-            done = 0
-            while draw < tails[done]:
-                slot = (hash64(draw, np.uint64(done)) >> np.uint64(32)) * np.uint64(bits) >> np.uint64(32)
-                xor_field(words, np.int64(slot), ONE)
-                done += 1
+    draws, slots = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK, np.int64)
+    for first in range(0, indices.size, _BLOCK):
+        block = indices[first : first + _BLOCK]
+        for i in range(block.size):
+            draws[i] = hash64(key, np.uint64(block[i]))
+        left, done = block.size, 0
+        while left:  # each round keeps the elements that toggle once more, without a branch
+            kept, tail = ZERO, tails[done]
+            for i in range(left):
+                draw = draws[i]
+                draws[kept] = draw
+                kept += np.uint64(draw < tail)
+            left = np.int64(kept)  # type: ignore[assignment]
+            for i in range(left):
+                slots[i] = (hash64(draws[i], np.uint64(done)) >> _HALF) * np.uint64(bits) >> _HALF
+            toggle(words, slots[:left])
+            done += 1
 
 
 class _SparseParities(Scheme):

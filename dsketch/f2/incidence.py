@@ -6,7 +6,7 @@ from dsketch.engine.jit import kernel
 from dsketch.f2.bits import ONE, Indices, Words, blank, ones, toggle
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: this table is never stored or sent
-_FILTER_BITS = np.uint64(4)  # the filter has 2^4 bits for each slot of the table
+_FILTER_BITS = np.uint64(6)  # the filter has 2^6 bits for each slot of the table
 
 
 @kernel
@@ -23,19 +23,16 @@ def _fill(keys: Indices, table: Indices, seen: Words, shift: np.uint64) -> None:
 @kernel
 def _find(keys: Indices, table: Indices, seen: Words, shift: np.uint64, indices: Indices) -> Indices:
     out = np.empty(indices.size, np.int64)
-    passed = np.uint64(0)
-    for i in range(indices.size):  # most flips miss, and this loop drops them without a branch
-        spot = (np.uint64(indices[i]) * _GOLDEN) >> shift
-        out[passed] = indices[i]
-        passed += (seen[spot >> np.uint64(6)] >> (spot & np.uint64(63))) & ONE
     found = 0
-    for i in range(np.int64(passed)):
-        slot = np.int64((np.uint64(out[i]) * _GOLDEN) >> (shift + _FILTER_BITS))
-        while table[slot] >= 0 and keys[table[slot]] != out[i]:
-            slot = (slot + 1) & (table.size - 1)
-        if table[slot] >= 0:
-            out[found] = table[slot]
-            found += 1
+    for i in range(indices.size):
+        spot = (np.uint64(indices[i]) * _GOLDEN) >> shift
+        if (seen[spot >> np.uint64(6)] >> (spot & np.uint64(63))) & ONE:  # most flips stop here
+            slot = np.int64(spot >> _FILTER_BITS)
+            while table[slot] >= 0 and keys[table[slot]] != indices[i]:
+                slot = (slot + 1) & (table.size - 1)
+            if table[slot] >= 0:
+                out[found] = table[slot]
+                found += 1
     return out[:found]
 
 
@@ -72,7 +69,9 @@ class Incidence:
     def __setstate__(self, state: dict[str, object]) -> None:
         # Arrays can arrive read-only, and Numba would compile every kernel again for them.
         for name, value in state.items():
-            setattr(self, name, np.require(value, None, "WA") if isinstance(value, np.ndarray) else value)
+            setattr(
+                self, name, np.require(value, None, ["W", "A"]) if isinstance(value, np.ndarray) else value
+            )
 
     def pairs(self, indices: Indices) -> tuple[Indices, Indices]:
         """The (elements, terms) that the flips touch. A pair that is touched twice may be left out."""

@@ -22,8 +22,12 @@ def checked_size(size: Any) -> int:
 
 
 def in_memory(values: Any, name: str) -> np.ndarray:
-    """`values` as a NumPy array."""
-    if values is None or isinstance(values, str | bytes | os.PathLike | Mapping):
+    """`values`, or the array at that path or URL, as a NumPy array."""
+    if isinstance(values, str | os.PathLike):
+        from dsketch.sources.arrays import as_array  # xarray and Zarr take a second to import
+
+        return as_array(values).read()
+    if values is None or isinstance(values, bytes | Mapping):
         raise InputTypeError(f"{name} must be an array of numbers, not {type(values).__name__}")
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values; fill or remove them first")
@@ -55,7 +59,7 @@ def whole_numbers(values: Any, name: str, limit: int = LARGEST_SIZE) -> Indices:
                 raise InputError(f"{name} must be from 0 to {limit - 1}, not {value}")
     if array.dtype.kind == "f" and float(array.max()) >= 2 ** (np.finfo(array.dtype).nmant + 1):
         raise InputError(f"{name} as large as {array.max()} lose digits as {array.dtype}; pass integers")
-    return np.require(array, np.int64, "CWAE")
+    return np.require(array, np.int64, ["C", "W", "A"])
 
 
 def elements(flips: Any, size: int) -> Indices:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dsketch.engine.random import derive, uniform
 from dsketch.f2.bits import Indices, Words, ones, toggle
 from dsketch.f2.incidence import Incidence
-from dsketch.f2.scheme import MSE_SHARE, Scheme
+from dsketch.f2.scheme import LONG_BATCH, MSE_SHARE, Scheme
 
 Reals = NDArray[np.float64]
 # The elements, the bit that each belongs to, and a decoder of the positions of the set bits.
@@ -22,6 +22,8 @@ _BYTES_AN_ENTRY = 128
 
 class Listed(Scheme):
     """`bits` parities over about `entries` elements in all, which `design()` lists on first use."""
+
+    batch = LONG_BATCH
 
     def __init__(self, bits: int, entries: int, design: Callable[[], Design]) -> None:
         self.bits, self.table_bytes, self._design = bits, _BYTES_AN_ENTRY * entries, design

@@ -15,12 +15,12 @@ from scipy.special import betainc
 
 from dsketch.engine.jit import kernel
 from dsketch.engine.random import hash64
-from dsketch.f2.bits import ZERO, Indices, Words, low_bits, read_fields, xor_field
-from dsketch.f2.field import bit_mask, locator, modulus_of, roots, times_x
+from dsketch.f2.bits import ONE, ZERO, Indices, Words, low_bits, read_fields, xor_field, xor_fields
+from dsketch.f2.field import locator, modulus_of, roots
 
 _LONGEST_SINGLE = 128  # above this, elements are hashed to buckets, so an update's cost stays bounded
 _MEAN_LOAD = 48
-_LANES = 128
+_LANES = 256
 
 
 @kernel
@@ -41,60 +41,79 @@ def xor_of_hashes(key: np.uint64, indices: Indices) -> np.uint64:
     return total
 
 
+# The next three work on lanes of uint32 or uint64. Each result is cast back to the lanes' type, since
+# Numba widens to 64 bits and would halve the lanes of a vector instruction.
+
+
 @kernel
-def _multiples(values: Words, table: np.ndarray, width: int, modulus: np.uint64) -> None:
-    """Row b of `table` becomes `values` * x^b."""
-    for i in range(values.size):
-        table[0, i] = values[i]
+def _multiples(table: np.ndarray, lanes: int, width: int, modulus: np.uint64) -> None:
+    """Row b of `table` becomes row 0 times x^b."""
+    lane = table.dtype.type
+    top, low = lane(ONE << np.uint64(width - 1)), lane(modulus)
     for bit in range(1, width):
         source, target = table[bit - 1], table[bit]
-        for i in range(values.size):
-            target[i] = times_x(source[i], width, modulus)
+        for i in range(lanes):
+            doubled = lane(source[i] + source[i])
+            target[i] = lane(doubled ^ low) if lane(source[i] & top) else doubled
 
 
 @kernel
-def _multiply(values: Words, table: np.ndarray, width: int, out: Words) -> None:
-    """`out` becomes `values` times the values whose `_multiples` are in `table`."""
-    for i in range(values.size):
-        out[i] = ZERO
+def _multiply(values: np.ndarray, table: np.ndarray, lanes: int, width: int, out: np.ndarray) -> None:
+    """`out` becomes `values` times the numbers whose `_multiples` are in `table`."""
+    lane = table.dtype.type
+    for i in range(lanes):
+        out[i] = 0
     for bit in range(0, width, 4):
-        a, b, c, d = table[bit], table[bit + 1], table[bit + 2], table[bit + 3]
-        for i in range(values.size):
-            v = values[i] >> np.uint64(bit)
-            low = (a[i] & bit_mask(v, 0)) ^ (b[i] & bit_mask(v, 1))
-            out[i] ^= low ^ (c[i] & bit_mask(v, 2)) ^ (d[i] & bit_mask(v, 3))
+        first, second, third, fourth = lane(1 << bit), lane(2 << bit), lane(4 << bit), lane(8 << bit)
+        for i in range(lanes):
+            value, total = values[i], out[i]
+            a, b, c, d = table[bit, i], table[bit + 1, i], table[bit + 2, i], table[bit + 3, i]
+            total = lane(total ^ a) if lane(value & first) else total
+            total = lane(total ^ b) if lane(value & second) else total
+            total = lane(total ^ c) if lane(value & third) else total
+            out[i] = lane(total ^ d) if lane(value & fourth) else total
 
 
 @kernel
 def _add_powers(
-    words: Words, offsets: Indices, values: Words, points: Words, count: int, width: int, modulus: np.uint64
+    words: Words,
+    offsets: Indices,
+    values: Words,
+    points: Words,
+    sums: np.ndarray,
+    width: int,
+    modulus: np.uint64,
 ) -> None:
-    """XOR value * point^j into field j < `count` from each offset. No points: value^2. No offsets: 0."""
-    table = np.zeros((64, _LANES), np.uint64)
-    current, following = np.zeros(_LANES, np.uint64), np.zeros(_LANES, np.uint64)
+    """XOR value * point^j into field j from each offset, or without offsets into `sums[j]`.
+
+    Without points, each point is its value squared.
+    """
+    lane = sums.dtype.type
+    table = np.zeros((width + 3, _LANES), sums.dtype)
+    current, following = np.zeros(_LANES, sums.dtype), np.zeros(_LANES, sums.dtype)
     for first in range(0, values.size, _LANES):
-        lanes = min(_LANES, values.size - first)
-        own = values[first : first + lanes]
-        if points.size:
-            _multiples(points[first : first + lanes], table, width, modulus)
-        else:
-            _multiples(own, table, width, modulus)
-            _multiply(own, table, width, following)
-            _multiples(following[:lanes], table, width, modulus)
+        own, ratios = values[first : first + _LANES], (points if points.size else values)[first:]
+        lanes = own.size
         for i in range(lanes):
-            current[i] = own[i]
-        for j in range(count):
+            current[i], table[0, i] = own[i], ratios[i]
+        _multiples(table, lanes, width, modulus)
+        if not points.size:
+            _multiply(current, table, lanes, width, following)
+            for i in range(lanes):
+                table[0, i] = following[i]
+            _multiples(table, lanes, width, modulus)
+        for j in range(sums.size):
             if j:
-                _multiply(current[:lanes], table, width, following)
+                _multiply(current, table, lanes, width, following)
                 current, following = following, current
             if offsets.size:
                 for i in range(lanes):
-                    xor_field(words, offsets[first + i] + j * width, current[i])
+                    xor_field(words, offsets[first + i] + j * width, np.uint64(current[i]))
             else:
-                total = ZERO
+                total = sums[j]
                 for i in range(lanes):
-                    total ^= current[i]
-                xor_field(words, j * width, total)
+                    total = lane(total ^ current[i])
+                sums[j] = total
 
 
 def bucketing(capacity: int, delta: float) -> tuple[int, int]:
@@ -147,7 +166,9 @@ class PowerSums:
             bucket = hashed(self.key, names, 32) * np.uint64(self.buckets) >> np.uint64(32)
             offsets = bucket.view(np.int64) * (self.count * self.width)
         values, points = (points, points[:0]) if values is None else (values, points)
-        _add_powers(words, offsets, values, points, self.count, self.width, modulus_of(self.width))
+        sums = np.zeros(self.count, np.uint32 if self.width <= 32 else np.uint64)
+        _add_powers(words, offsets, values, points, sums, self.width, modulus_of(self.width))
+        xor_fields(words, 0, self.width, sums.astype(np.uint64))
 
     def _locators(self, words: Words) -> Iterator[Words]:
         sums = read_fields(words, 0, self.width, self.buckets * self.count).reshape(self.buckets, self.count)

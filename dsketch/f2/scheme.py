@@ -12,6 +12,8 @@ from dsketch.f2.bits import Indices, Words, blank, extract, ones, toggle, xor_fi
 MSE_SHARE = 0.8
 DELTA_SHARE = 0.25
 
+LONG_BATCH = 1 << 22  # for schemes whose cost is a pass over their tables
+
 
 class UndecidedError(InputError):
     """The decoder failed and knows it."""
@@ -26,12 +28,14 @@ class Scheme(ABC):
     table_bytes : the memory of the tables that it will build.
     digest : tells apart parities that the function, the budget and the seed do not determine.
     refusal : why it cannot be built, if so.
+    batch : the flips that `update` likes at a time; by default few enough for its scratch to stay in cache.
     """
 
     bits: int
     table_bytes = 0
     digest: object = None
     refusal: str | None = None
+    batch = 1 << 16
 
     @abstractmethod
     def update(self, words: Words, indices: Indices) -> None:
@@ -63,6 +67,7 @@ class Joined(Scheme):
         self._offsets = [sum(part.bits for part in parts[:i]) for i in range(len(parts))]
         self.bits = sum(part.bits for part in parts)
         self.table_bytes = sum(part.table_bytes for part in parts) + self.bits // 8
+        self.batch = min(part.batch for part in parts)
         self.digest = [part.digest for part in parts]
 
     def update(self, words: Words, indices: Indices) -> None:

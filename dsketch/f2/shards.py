@@ -125,7 +125,7 @@ def open_shard(function: Function, name: str, shard: Any, reading: Reading) -> S
     if isinstance(shard, numbers.Number):
         raise InputTypeError(f"{name} is the number {shard}; pass one entry a player, each an array of flips")
     if is_future(shard) and shard.status == "cancelled":
-        raise ClusterError(f"{name} is missing: its Future was cancelled or its data is lost; submit it again")
+        raise ClusterError(f"{name} is missing: its Future was cancelled or lost; submit it again")
     if is_remote(shard):
         return Shard(name, [Part.of(shard, name).then(partial(_one, name))], Footprint())
     files = isinstance(shard, list | tuple) and len(shard) > 0 and all(map(_is_path, shard))
@@ -167,8 +167,8 @@ def _columns(table: Table, needed: int, given: Any) -> list[Any]:
         return list(range(needed))
     # Only columns that cannot be updates are passed over. Among numbers, the user must choose.
     numeric = [j for j, kind in enumerate(table.kinds) if kind not in ("text", "empty")]
-    if len(numeric) > needed and table._source.row_labels in numeric:
-        numeric.remove(table._source.row_labels)
+    if len(numeric) > needed and table.row_labels in numeric:
+        numeric.remove(table.row_labels)
     if len(numeric) != needed:
         raise InputError(
             f"updates of this function are {what}, and {table.title} has {listing(table.names)}; "

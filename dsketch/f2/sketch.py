@@ -16,7 +16,6 @@ from dsketch.f2.scheme import Scheme
 if TYPE_CHECKING:
     from dsketch.f2.function import Function
 
-_BATCH = 1 << 16  # flips at a time, so that the schemes' scratch arrays stay in cache
 _ARCHIVE = "parity sketch"
 
 
@@ -64,7 +63,8 @@ class Sketch(Summarised):
         ----------
         flips : array_like
             Indices, or a Boolean vector of length n. For `GraphicRank`, (k, 2) vertex pairs.
-            An index that is given twice flips back.
+            An index that is given twice flips back. The batch is read whole, also from a Dask, Zarr
+            or xarray array or an array's path; `simultaneous` reads larger ones in pieces.
         """
         self._update(self.function._indices(flips))
         return self
@@ -141,8 +141,8 @@ class Sketch(Summarised):
         return type(self)(self.function, self._scheme, self._terms)
 
     def _update(self, indices: Indices) -> None:
-        for start in range(0, indices.size, _BATCH):
-            self._scheme.update(self._words, indices[start : start + _BATCH])
+        for start in range(0, indices.size, self._scheme.batch):
+            self._scheme.update(self._words, indices[start : start + self._scheme.batch])
 
     def _list_is_shorter(self, count: int) -> bool:
         return wire.list_bytes(count, self.function.size) < (self.bits + 7) // 8

@@ -29,7 +29,7 @@ from dsketch.f2.inputs import (
     whole_numbers,
 )
 from dsketch.f2.power_sums import PowerSums, bucketing, hashed, random_bits
-from dsketch.f2.scheme import DELTA_SHARE, Scheme
+from dsketch.f2.scheme import DELTA_SHARE, LONG_BATCH, Scheme
 
 
 @kernel
@@ -46,6 +46,8 @@ class _GateSums(Scheme):
     With `ors`, an input's point is weighted by the XOR of a hash of each set bit of its clause. That is
     zero for a clause that is off and random for one that is on, where a plain parity would cancel.
     """
+
+    batch = LONG_BATCH
 
     def __init__(
         self,

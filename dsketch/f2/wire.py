@@ -75,7 +75,8 @@ def decode(data: bytes) -> Message:
         raise FormatError("these bytes are not an F2 sketch, or are cut short; make them with to_bytes()")
     if view[1] > VERSION:
         raise FormatError(
-            f"the message has format version {view[1]}, and this dsketch reads up to {VERSION}; upgrade dsketch"
+            f"the message has format version {view[1]}, and this dsketch reads up to {VERSION}; "
+            "upgrade dsketch"
         )
     body = view[:-_CHECK_BYTES]
     if zlib.crc32(body) != int.from_bytes(view[-_CHECK_BYTES:], "little") or body[2] > _WHOLE | _LISTED:

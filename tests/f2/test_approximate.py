@@ -218,6 +218,7 @@ def test_high_rank_matroid_needs_no_bits():
         (lambda: f2.Composition(max, [f2.HockeyStick(3), f2.HockeyStick(4)], lipschitz=1), "one size"),
         (lambda: f2.Composition(abs, [f2.IsZero(3)], lipschitz=1), "approximate"),
         (lambda: f2.FourierSubspace(f2.IsZero(3)), "Spectrum"),
+        (lambda: f2.Custom(2**63, len).sketch(), "without design="),
         (lambda: f2.Junta(f2.IsZero(2**40)), "at most"),
         (lambda: f2.HighRankMatroid(f2.Additive([0.3, 0.4])), "not a matroid"),
         (lambda: f2.HockeyStick(2**63).sketch(mse=1e-15), "larger mse"),
