@@ -3,7 +3,7 @@
 import argparse
 
 from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
-from dsketch.cli.store_common import SOURCE_HELP, add_source_options, add_variables, report_data, source_of
+from dsketch.cli.store_common import SOURCE_HELP, add_options_for, add_variables, report_data, source_of
 from dsketch.errors import InputError
 
 _TARGETS = {
@@ -37,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--resume", action="store_true", help="finish a write that stopped")
     add_seed(parser)
     add_storage_options(parser)
-    add_source_options(parser)
+    add_options_for(parser, "source")
 
 
 def _flag(kind: str) -> str:

@@ -16,4 +16,6 @@ def run(args: argparse.Namespace) -> Output:
 
     report = info(args.store, storage_options=args.storage_options)
     data = report_data(args.store, report)
-    return Output(f"{data['store']}: dsketch store, format version {data['format_version']}\n{report!r}", data)
+    return Output(
+        f"{data['store']}: dsketch store, format version {data['format_version']}\n{report!r}", data
+    )

@@ -30,17 +30,21 @@ def _names(text: str) -> list[str]:
     return names
 
 
-def add_source_options(parser: argparse.ArgumentParser) -> None:
+def add_options_for(parser: argparse.ArgumentParser, side: str) -> None:
     parser.add_argument(
-        "--source-options",
+        f"--{side}-options",
         type=_json_object,
         metavar="JSON",
-        help="fsspec options for the source, in place of --storage-options",
+        help=f"fsspec options for {side.upper()}, in place of --storage-options",
     )
 
 
 def source_of(paths: Sequence[str]) -> str | list[str]:
     return paths[0] if len(paths) == 1 else list(paths)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def report_data(store: str, report: "Report") -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import argparse
 
 from dsketch.cli.common import Output, add_storage_options
-from dsketch.cli.store_common import STORE_HELP, add_source_options, source_of
+from dsketch.cli.store_common import STORE_HELP, add_options_for, counted, source_of
 
 _ERRORS = ("nrmse", "rmse", "max_error")
 
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the same, as an option",
     )
     add_storage_options(parser)
-    add_source_options(parser)
+    add_options_for(parser, "source")
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -42,11 +42,11 @@ def run(args: argparse.Namespace) -> Output:
     if found.errors:
         rows = [[name, *(errors[kind] for kind in _ERRORS)] for name, errors in found.errors.items()]
         lines.insert(0, text_table(rows, ["variable", "nrmse", "rmse", "max error"]))
-    tiles = _counted(found.tiles, "tile")
+    tiles = counted(found.tiles, "tile")
     if found.ok:
         lines.append(f"{store} is intact: {tiles} checked" + (", every target met" if sources else ""))
     else:
-        lines.append(f"{store} failed: {_counted(len(found.problems), 'problem')}, {tiles} checked")
+        lines.append(f"{store} failed: {counted(len(found.problems), 'problem')}, {tiles} checked")
     data = {
         "store": store,
         "sources": [redact(source) for source in sources],
@@ -56,7 +56,3 @@ def run(args: argparse.Namespace) -> Output:
         "errors": found.errors,
     }
     return Output("\n".join(lines), data, status=0 if found.ok else 1)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
