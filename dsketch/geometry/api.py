@@ -1,6 +1,5 @@
 """`coreset` and `Coreset`: a few rows that bound a point cloud in every direction."""
 
-from functools import partial
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -9,7 +8,7 @@ from dsketch.engine import archive, memory
 from dsketch.engine.arguments import axes_or_new, whole_number
 from dsketch.engine.display import Summarised
 from dsketch.engine.paths import PathLike, StorageOptions
-from dsketch.errors import InputError, InputTypeError, UnknownNameError
+from dsketch.errors import InputError, InputTypeError
 from dsketch.geometry import plots, program, storage
 from dsketch.geometry.cover import Cover
 from dsketch.geometry.ellipsoid import Ellipsoid, from_cover
@@ -28,8 +27,6 @@ from dsketch.geometry.passes import (
 from dsketch.geometry.rounds import in_one_pass, in_rounds
 from dsketch.sources.table_base import listing
 from dsketch.sources.tables import TableNotes
-
-_PLOTTED = 20_000
 
 
 class Coreset(Summarised):
@@ -194,21 +191,10 @@ class Coreset(Summarised):
         ellipsoid : one to draw in place of `self.ellipsoid()`.
         """
         hull, width = self.hull(), self._cover.width
-        if directions is None:
-            chosen = [self._position(c) for c in ((0, min(1, width - 1)) if columns is None else columns)]
-            plane = np.eye(width)[chosen]
-            names = (self.columns[j] for j in chosen)
-            labels = [f"column {name}" if name.isdecimal() else name for name in names]
-        else:
-            plane, labels = vectors("directions", directions, width)[0], ["direction 0", "direction 1"]
-        if len(plane) != 2 or (columns is not None and directions is not None):
-            raise InputError("a plot needs either two columns or two directions")
-        body, cloud = ellipsoid or hull.outer, None
+        plane, labels = plots.projection(self.columns, columns, directions)
+        body = ellipsoid or hull.outer
         require_width(len(body.center), width, "the ellipsoid")
-        if points is not None:
-            rows = Rows(points, {"blanks": "skip"}, prefer=self._names)
-            require_width(rows.width, width, rows.table.title)
-            cloud = rows.fetch(partial(_every, -(-self._seen // _PLOTTED)), _PLOTTED).rows
+        cloud = None if points is None else plots.sample(points, self._names, width, self._seen)
         ax = axes_or_new(ax)
         plots.draw(ax, plane, labels, hull.inner, body, cloud)
         return ax
@@ -245,13 +231,6 @@ class Coreset(Summarised):
         if not self.count:
             raise InputError("this coreset has seen no rows; call update first")
         return self._cover
-
-    def _position(self, column: Column) -> int:
-        if isinstance(column, str) and column in self.columns:
-            return self.columns.index(column)
-        if isinstance(column, int | np.integer) and -len(self.columns) <= column < len(self.columns):
-            return int(column) % len(self.columns)
-        raise UnknownNameError(f"the coreset has no column {column!r}; it has {listing(self.columns)}")
 
     def _summary(self) -> dict[str, object]:
         cover = self._cover
@@ -315,7 +294,3 @@ def _same_names(known: tuple[str, ...] | None, new: tuple[str, ...] | None) -> t
             "choose the same ones, in the same order, with columns="
         )
     return known or new
-
-
-def _every(stride: int, indices: np.ndarray) -> np.ndarray:
-    return indices % stride == 0

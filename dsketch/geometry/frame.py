@@ -116,7 +116,7 @@ class Frame:
 
 def triangle(rows: np.ndarray) -> np.ndarray:
     """The upper triangular R with R'R = rows' rows."""
-    return np.linalg.qr(rows, mode="r")
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def rounding(magnitudes: np.ndarray, directions: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dsketch.geometry import kernels
+from dsketch.geometry.frame import triangle
 
 _STEPS = 2000  # between fresh factorisations, which clear the drift of rank-one updates
 _MOST_RESTARTS = 250
@@ -39,4 +40,4 @@ def moments(points: np.ndarray, weights: np.ndarray, symmetric: bool) -> tuple[n
     By duality no ellipsoid around the points is smaller than the one with axes sqrt(r) T.
     """
     mean = np.zeros(points.shape[1]) if symmetric else weights @ points
-    return mean, np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r")
+    return mean, triangle(np.sqrt(weights)[:, None] * (points - mean))

@@ -148,7 +148,7 @@ def map_points(
     """`function` of every row of `points`; one number for one point. Columns are matched by `names`."""
     if is_stream(points):
         return np.concatenate(
-            [np.atleast_1d(map_points(function, x, width, reading, names)) for x in points] or [[]]
+            [np.atleast_1d(map_points(function, x, width, reading, names)) for x in points] or [np.empty(0)]
         )
     rows = Rows(block := as_block(points, width), reading, prefer=names)
     require_width(rows.width, width, rows.table.title)

@@ -176,7 +176,10 @@ def _shortest(matrix: np.ndarray, binding: np.ndarray, vertex: np.ndarray) -> np
 
 def _unbounded(ray: np.ndarray) -> InputError:
     shown = np.array2string(ray / np.abs(ray).max() + 0.0, precision=3, threshold=8, max_line_width=200)
-    return InputError(f"the linear program is unbounded along x = {shown}; add a constraint that limits it")
+    return InputError(
+        f"the linear program is unbounded along x = {shown}, as far as float64 can tell; "
+        "add a constraint that limits it"
+    )
 
 
 def _loads(x: np.ndarray, symmetric: bool, rows: np.ndarray) -> np.ndarray:

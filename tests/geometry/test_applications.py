@@ -43,8 +43,11 @@ def test_embedding_of_awkward_data(cloud, p, probes):
         assert (lower <= true).all() and (true <= upper).all()
 
 
-def test_embedding_does_not_depend_on_partitions(clouds, small_blocks):
-    found = subspace_embedding(clouds["heavy_tails"], p=4)
+def test_embedding_over_partitions(clouds, probes, small_blocks):
+    points = clouds["heavy_tails"]
+    found, true = subspace_embedding(points, p=4), norms(points, probes(points), 4)
+    lower, upper = found.norm(probes(points))
+    assert (lower <= true).all() and (true <= upper).all()
     assert found.distortion <= 1.1 * 4**0.25
 
 
