@@ -1,21 +1,19 @@
 """One write to a store: claim it, fill a new folder, commit with a single key, then tidy up.
 
-Nothing that a reader can reach changes before the commit, so no rename is needed. A claim is a
-numbered file, made only if it is absent; the highest number holds the store.
+Nothing that a reader can reach changes before the commit, so no rename is needed.
 """
 
 import contextlib
-import json
 import os
 import re
-import socket
-import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
-import psutil
 import zarr
 
+from dsketch.compression.claims import LEASE, Claim
 from dsketch.compression.manifest import (
     CLAIM,
     METADATA,
@@ -23,45 +21,19 @@ from dsketch.compression.manifest import (
     WRITE_FOLDER,
     Manifest,
     group_metadata,
-    json_bytes,
     read_manifest,
 )
-from dsketch.compression.storage import Folder, InZarrStore, Storage
+from dsketch.compression.storage import InZarrStore, Storage
 from dsketch.engine import cluster, paths
-from dsketch.errors import ClusterError, DSketchError, ExistsError, FormatError, InputError
+from dsketch.errors import ClusterError, DSketchError, ExistsError, FormatError, InputError, ReadError
 
 _ZARR_MARKS = {METADATA, ".zgroup", ".zarray"}
-
-
-@dataclass(frozen=True)
-class _Claim:
-    """`host` is empty once the writer has stopped in good order."""
-
-    folder: str = ""
-    source: str = ""
-    settings: str = ""
-    host: str = ""
-    pid: int = 0
-    started: float = 0.0
-    nonce: str = ""
-
-    def is_running(self) -> bool | None:
-        """None if the writer is on another machine, where it cannot be seen."""
-        if self.host != socket.gethostname():
-            return None if self.host else False
-        try:
-            process = psutil.Process(self.pid)
-            return abs(process.create_time() - self.started) < 5 and process.status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
+_WAYS_OUT = "pass resume=True (--resume) to finish that, or overwrite=True (--overwrite) to start again"
+_WRITTEN = re.compile(rf"\d+-\w*|{LEASE}\w+|{NOTES}|{METADATA}")  # what a write folder holds
 
 
 def _numbers(names: Iterable[str], *patterns: re.Pattern[str]) -> list[int]:
     return [int(found[1]) for name in names for pattern in patterns if (found := pattern.fullmatch(name))]
-
-
-def _claim_key(number: int) -> str:
-    return f"writer-{number}.json"
 
 
 def require_apart(storage: Storage, sources: Iterable[str]) -> None:
@@ -83,6 +55,8 @@ def _require_reachable(storage: Storage) -> None:
         store = storage.store
         if store.read_only or not store.supports_deletes:
             raise InputError(f"{storage} is read-only or cannot delete; write to a folder or an object store")
+        while isinstance(store, zarr.storage.WrapperStore):
+            store = store._store
         in_memory = isinstance(store, zarr.storage.MemoryStore)
     else:
         in_memory = storage.name.startswith("memory://")
@@ -121,14 +95,10 @@ class Destination:
             self.earlier, self._foreign = None, False
         if append and self.earlier is None:
             read_manifest(storage)  # raises the error that says what is there
-        claims = _numbers(self._children, CLAIM)
-        self._last = self._read_claim(max(claims)) if claims else None
-        if (
-            self._last
-            and self.earlier
-            and self._last.folder in self.earlier.folders
-            and not self._last.is_running()
-        ):
+        self._claims = [Claim.read(storage, number) for number in sorted(_numbers(self._children, CLAIM))]
+        self._last = self._claims[-1] if self._claims else None
+        self._running = self._last.is_running(storage) if self._last else False
+        if self._last and self.earlier and self._last.folder in self.earlier.folders and not self._running:
             self._last = None  # it committed, and stopped before it could tidy up
         self._check_last_writer()
         if not append:
@@ -140,107 +110,127 @@ class Destination:
             return False
         if self.earlier.last_write != (source, settings) and not (self._append or self._overwrite):
             raise _changed(self.storage, self.earlier.last_write[0] != source)
+        if self.earlier.last_write == (source, settings) and self._claims:
+            self._tidy(self.earlier, self._claims[-1])
         return self.earlier.last_write == (source, settings)
-
-    def _read_claim(self, number: int) -> _Claim:
-        try:
-            return _Claim(**json.loads(self.storage.get(_claim_key(number)) or b""))
-        except (ValueError, TypeError):  # its writer is making it just now, or died doing so
-            return _Claim(host="an unknown machine")
 
     def _check_last_writer(self) -> None:
         if self._last is None:
             return
-        running, writer = self._last.is_running(), f"process {self._last.pid} on {self._last.host}"
+        running, writer = self._running, f"process {self._last.pid} on {self._last.host}"
         if running:
             raise ExistsError(f"{self.storage} is being written by {writer}; wait for it to end")
         if not (self._resume or self._overwrite) and (running is None or not self._append):
             cause = f"may still be written by {writer}" if running is None else "has an unfinished write"
-            raise ExistsError(
-                f"{self.storage} {cause}; pass resume=True (--resume) to finish that, "
-                "or overwrite=True (--overwrite) to start again"
-            )
+            raise ExistsError(f"{self.storage} {cause}; {_WAYS_OUT}")
 
     def _check_contents(self) -> None:
         if _ZARR_MARKS & set(self._children):
             if not self._overwrite and not (self._resume and (self._last or self.earlier)):
                 raise ExistsError(f"{self.storage} exists; pass overwrite=True (--overwrite) to replace it")
         elif self._children and not self._last:
-            strangers = [name for name in self._children if not WRITE_FOLDER.fullmatch(name)]
-            if strangers or not self._overwrite:
+            if not all(map(self._is_write_folder, self._children)):
                 raise ExistsError(
                     f"{self.storage} exists and is not a store, so it is not replaced; choose another place"
                 )
+            if not (self._overwrite or self._resume):
+                raise ExistsError(f"{self.storage} has an unfinished write; {_WAYS_OUT}")
+
+    def _is_write_folder(self, name: str) -> bool:
+        return bool(WRITE_FOLDER.fullmatch(name)) and all(
+            map(_WRITTEN.fullmatch, self.storage.children(name))
+        )
 
     @contextlib.contextmanager
-    def writing(self, source: str, settings: str) -> Iterator[tuple[str, bool, Callable[[Manifest], None]]]:
-        """Hold the store. Gives the folder to fill, whether it may hold finished work, and the commit.
-
-        `source` and `settings` are fingerprints; a resumed write must have those of the stopped one.
-        """
+    def writing(self, source: str, settings: str) -> Iterator["Hold"]:
+        """Hold the store. A resumed write must have the fingerprints of the stopped one."""
         storage, last = self.storage, self._last
         resumed = last if self._resume and last is not None and last.folder else None
         if resumed and (resumed.source, resumed.settings) != (source, settings):
             raise _changed(storage, resumed.source != source)
         number = max(_numbers(self._children, CLAIM, WRITE_FOLDER), default=0) + 1
-        folder = resumed.folder if resumed and WRITE_FOLDER.fullmatch(resumed.folder) else f"w{number}"
-        me = psutil.Process()
-        claim = _Claim(
-            folder, source, settings, socket.gethostname(), me.pid, me.create_time(), uuid.uuid4().hex
+        claim = Claim.new(
+            number, resumed.folder if resumed else f"w{number}", source, settings, self._foreign
         )
-        if not storage.create(_claim_key(number), json_bytes(asdict(claim))):
-            raise ExistsError(f"another writer has just claimed {storage}; wait for it to end")
-        committed = False
+        with claim.in_use():
+            try:
+                self._take(claim)
+                leased = storage.leased(claim.lease)
+                yield Hold(leased, claim.folder, resumed is not None, partial(self._commit, leased, claim))
+            except BaseException as error:
+                with contextlib.suppress(DSketchError):
+                    self._stop(claim, hopeless=isinstance(error, InputError) and resumed is None)
+                raise
 
-        def commit(manifest: Manifest) -> None:
-            nonlocal committed
-            storage.put(f"{folder}/{METADATA}", group_metadata())
-            self._require_held(number)
-            storage.put(METADATA, manifest.to_bytes())
-            committed = True
-            storage.remove(f"{folder}/{NOTES}")
-            self._tidy(manifest, number)
+    def _take(self, claim: Claim) -> None:
+        if not claim.make(self.storage):
+            raise ExistsError(f"another writer has just claimed {self.storage}; wait for it to end")
+        for earlier in self._claims:
+            earlier.revoke(self.storage)
+        if self._is_overtaken(claim):
+            self.storage.remove(claim.key)
+            raise ExistsError(f"another writer has just been at {self.storage}; look at it, and try again")
+        cluster.require_on_workers(partial(_unseen, self.storage, claim.lease))
 
-        try:
-            self._require_held(number)
-            if isinstance(storage, Folder):
-                cluster.require_visible([os.path.join(storage.name, _claim_key(number))])
-            yield folder, resumed is not None, commit
-        except BaseException as error:
-            if not committed:
-                hopeless = isinstance(error, InputError | ExistsError) and resumed is None
-                self._stop(number, claim, hopeless)
-            raise
+    def _is_overtaken(self, claim: Claim) -> bool:
+        newest = max(_numbers(self.storage.children(), CLAIM), default=0)
+        return newest != claim.number or self.storage.get(METADATA) != self._root
 
-    def _require_held(self, number: int) -> None:
-        if (
-            max(_numbers(self.storage.children(), CLAIM), default=0) != number
-            or self.storage.get(METADATA) != self._root
-        ):
+    def _commit(self, leased: Storage, claim: Claim, manifest: Manifest) -> None:
+        leased.put(f"{claim.folder}/{METADATA}", group_metadata())
+        if self._is_overtaken(claim):
             raise ExistsError(f"another writer has taken over {self.storage}; nothing of this write is kept")
+        leased.put(METADATA, manifest.to_bytes())
+        self._tidy(manifest, claim)
 
-    def _stop(self, number: int, claim: _Claim, hopeless: bool) -> None:
-        """Leave the work for `resume`, unless there is none or no second try could finish it."""
-        storage, key = self.storage, _claim_key(number)
-        with contextlib.suppress(DSketchError, OSError):
-            if storage.get(key) is None:  # the writer that took over has tidied up
-                return
-            if storage.get(METADATA) != self._root or max(_numbers(storage.children(), CLAIM)) > number:
-                storage.remove(key)  # the folder may be another writer's now
-            elif hopeless or not storage.children(claim.folder):
+    def _stop(self, claim: Claim, hopeless: bool) -> None:
+        """Leave the work for `resume`, unless there is none or no second try could finish it.
+
+        This only removes, which a full disk allows.
+        """
+        storage = self.storage
+        claim.revoke(storage)
+        if Claim.read(storage, claim.number) == claim:
+            if self._is_overtaken(claim):
+                return  # the folder is committed, or may be another writer's, who will tidy up
+            if hopeless or not storage.children(claim.folder):
                 storage.remove(claim.folder)
-                storage.remove(key)
-                if isinstance(storage, Folder) and not self._children:
-                    os.rmdir(storage.name)
-            else:
-                storage.put(key, json_bytes(asdict(replace(claim, host=""))))
+                storage.remove(claim.key)
+        storage.prune(claim.folder)
+        if not self._children:
+            storage.prune("")
 
-    def _tidy(self, manifest: Manifest, number: int) -> None:
+    def _tidy(self, manifest: Manifest, claim: Claim) -> None:
         """Remove what the new manifest does not use, but none of the user's own files in a store of ours."""
-        kept = {METADATA, *manifest.folders}
-        for name in self.storage.children():
-            numbers = _numbers([name], CLAIM, WRITE_FOLDER)
-            stale = numbers[0] <= number if numbers else self._foreign or name.endswith(".partial")
-            if stale and name not in kept and name != _claim_key(number):
-                self.storage.remove(name)
-        self.storage.remove(_claim_key(number))
+        storage, kept = self.storage, {METADATA, claim.key, *manifest.folders}
+        try:
+            for name in storage.children(claim.folder):
+                if name == NOTES or name.startswith(LEASE):
+                    storage.remove(f"{claim.folder}/{name}")
+            for name in storage.children():
+                numbers = _numbers([name], CLAIM, WRITE_FOLDER)
+                if name not in kept and (numbers[0] <= claim.number if numbers else claim.replaces_all):
+                    storage.remove(name)
+            storage.remove(claim.key)
+        except DSketchError as error:  # as an error, it would have the user append the same data again
+            warnings.warn(f"{storage} is complete, but holds unused files: {error}", stacklevel=1)
+
+
+class Hold(NamedTuple):
+    """Write through `storage` into `folder`, which may hold finished work if `resumed`; then `commit`."""
+
+    storage: Storage
+    folder: str
+    resumed: bool
+    commit: Callable[[Manifest], None]
+
+
+def _unseen(storage: Storage, key: str) -> str | None:
+    try:
+        if storage.get(key) is not None:
+            return None
+    except ReadError as error:
+        return str(error)
+    except ClusterError:
+        pass
+    return f"cannot see {storage}; {cluster.SHARE_ADVICE}"

@@ -1,21 +1,22 @@
 """`compress`: a source in, a store out."""
 
-import json
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from dsketch.compression import carrier
 from dsketch.compression.append import Appending, Piece
 from dsketch.compression.destination import Destination, require_apart
-from dsketch.compression.manifest import NOTES, VERSION, Entry, Manifest, Segment, json_bytes
+from dsketch.compression.journal import Notes
+from dsketch.compression.manifest import VERSION, Entry, Manifest, Segment
 from dsketch.compression.plan import Settings, can_be_lossy
 from dsketch.compression.storage import Storage, open_storage
 from dsketch.compression.summary import Report
 from dsketch.compression.targets import DEFAULT, LOSSLESS, TargetOption, Targets
 from dsketch.compression.variable import Place, write_segment
 from dsketch.engine.arguments import whole_number
+from dsketch.engine.grid import block_bytes
 from dsketch.engine.paths import StorageOptions
 from dsketch.engine.random import hash_bytes
 from dsketch.errors import FormatError, InputError
@@ -53,12 +54,12 @@ def _new_pieces(source: Source, targets: Targets, clip: bool) -> dict[str, Piece
 
 def _write_piece(place: Place, piece: Piece, settings: Settings) -> Segment:
     """A note beside a finished segment lets `resume` pass over it unread."""
-    note = place.node.replace("/", f"/{NOTES}/") + ".json"
-    if place.resumed and (data := place.storage.get(note)) is not None:
-        return Segment.from_json(json.loads(data))
+    notes = Notes(place.storage, place.node, place.resumed)
+    if (finished := notes.segment("segment")) is not None:
+        return finished
     segment = write_segment(place, piece.array, piece.entry.target, replace(settings, clip=piece.entry.clip))
     segment = replace(segment, offset=piece.offset, packing=piece.packing)
-    place.storage.put(note, json_bytes(asdict(segment)))
+    notes.put_segment("segment", segment)
     return segment
 
 
@@ -144,6 +145,7 @@ def compress(
         clip is not False,
         append_dim,
         settings,
+        block_bytes(),
     ]
     marks = opened.fingerprint(), f"{hash_bytes(repr(options).encode()):016x}"
     earlier = destination.earlier
@@ -156,8 +158,8 @@ def compress(
     # An attribute that cannot be stored must fail before the work, not after it.
     Manifest(kept.groups, {name: piece.entry for name, piece in pieces.items()}, marks).to_bytes()
 
-    with destination.writing(*marks) as (folder, resumed, commit):
-        entries = _write_pieces(storage, folder, marks[1], resumed, pieces, settings)
+    with destination.writing(*marks) as hold:
+        entries = _write_pieces(hold.storage, hold.folder, marks[1], hold.resumed, pieces, settings)
         manifest = Manifest(kept.groups, kept.variables | entries, marks)
-        commit(manifest)
+        hold.commit(manifest)
     return Report(manifest)

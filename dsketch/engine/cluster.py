@@ -1,11 +1,15 @@
 """The active Dask client: finding it, starting one, and checking that its workers can do the job."""
 
+import asyncio
+import os
 import sys
+import threading
 import warnings
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -16,7 +20,20 @@ from dsketch.engine.parts import LazyParts, Part
 from dsketch.engine.paths import is_url, redact
 from dsketch.errors import ClusterError
 
-_checked: "weakref.WeakKeyDictionary[Any, set[str]]" = weakref.WeakKeyDictionary()
+SHARE_ADVICE = "use a file system that all workers share, or a URL"
+
+_PATIENCE_SECONDS = 10.0
+
+
+@dataclass
+class _Known:
+    """Of one client: the workers that passed the checks, and the paths that were last required."""
+
+    workers: set[str] = field(default_factory=set)
+    paths: list[str] = field(default_factory=list)
+
+
+_known: "weakref.WeakKeyDictionary[Any, _Known]" = weakref.WeakKeyDictionary()
 
 
 def active_client() -> Any:
@@ -54,8 +71,32 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[None]:
         yield
 
 
-def checked_workers(client: Any) -> dict[str, Any]:
-    """The scheduler's description of its workers, once all are known to have this version of dsketch."""
+def ending(future: Any) -> threading.Event:
+    """Set once the future has finished, failed or been cancelled."""
+    ended = threading.Event()
+    future.add_done_callback(lambda _: ended.set())
+    return ended
+
+
+def present_workers(client: Any) -> dict[str, Any]:
+    with _reaching():
+        return client.scheduler_info(n_workers=-1)["workers"]
+
+
+def _first_workers(client: Any) -> dict[str, Any]:
+    """Waits with a task, since an adaptive cluster starts no worker until it has one."""
+    probe = client.submit(int, pure=False)
+    try:
+        if not (ended := ending(probe)).wait(_PATIENCE_SECONDS):
+            warnings.warn("the cluster has no worker yet; waiting for one", stacklevel=1)
+            ended.wait()
+        return present_workers(client)
+    finally:
+        probe.release()
+
+
+def checked_workers(client: Any, *, wait: bool = True) -> dict[str, Any]:
+    """The scheduler's description of its workers. New ones must have this dsketch and see the paths."""
 
     def version() -> str | None:  # nested, so that it travels by value to a process without dsketch
         try:
@@ -63,39 +104,84 @@ def checked_workers(client: Any) -> dict[str, Any]:
         except (ImportError, AttributeError):
             return None
 
-    workers = client.scheduler_info(n_workers=-1)["workers"]
-    found = {} if client in _checked else {"the scheduler": client.run_on_scheduler(version)}
-    if not set(workers) <= _checked.get(client, set()):
-        found |= {f"worker {name}": answer for name, answer in _ask(client, version).items()}
-    for who, theirs in found.items():
-        if theirs != __version__:
-            problem = "does not have dsketch" if theirs is None else f"has dsketch {theirs}"
-            raise ClusterError(f"{who} {problem}; install dsketch {__version__} there, as on this client")
-    _checked[client] = set(workers)
+    if client not in _known:
+        with _reaching():
+            theirs = client.run_on_scheduler(version)
+        _require_version("the scheduler", theirs)
+    known = _known.setdefault(client, _Known())
+    workers = present_workers(client) or (_first_workers(client) if wait else {})
+    new = sorted(workers.keys() - known.workers)
+    for name, theirs in _ask(client, version, new).items():
+        _require_version(f"worker {name}", theirs)
+    if new:
+        paths, known.paths = known.paths, []  # a refusal must not meet the next job, which may not need them
+        _require_paths(client, [path for path in paths if os.path.exists(path)], new)
+        known.paths = paths
+    known.workers = set(workers)
     return workers
+
+
+def _require_version(who: str, theirs: str | None) -> None:
+    if theirs != __version__:
+        problem = "does not have dsketch" if theirs is None else f"has dsketch {theirs}"
+        raise ClusterError(f"{who} {problem}; install dsketch {__version__} there, as on this client")
 
 
 def require_visible(paths: Iterable[str]) -> None:
     """Refuse to start if a worker of the active client cannot see one of the local `paths`."""
     client, local = active_client(), [path for path in paths if not is_url(path)]
-    if client is None or not local:
-        return
-
-    def first_missing() -> str | None:
-        import os
-
-        return next((path for path in local if not os.path.exists(path)), None)
-
-    for worker, path in _ask(client, first_missing).items():
-        if path is not None:
-            raise ClusterError(
-                f"worker {worker} cannot see {path}; use a file system that all workers share, or a URL"
-            )
+    if client is not None and client in _known:
+        _known[client].paths = []
+    if client is not None and local:
+        _require_paths(client, local, list(checked_workers(client)))
+        _known[client].paths = local
 
 
-def _ask(client: Any, question: Any) -> dict[str, Any]:
+def require_on_workers(problem: Callable[[], str | None]) -> None:
+    """Refuse to start if `problem()` has something to say on a worker, such as "cannot see ..."."""
+    if (client := active_client()) is not None:
+        _require(client, problem, list(checked_workers(client)))
+
+
+def _require_paths(client: Any, paths: list[str], workers: list[str]) -> None:
+    if paths:
+        _require(client, partial(_unseen, paths), workers)
+
+
+def _unseen(paths: list[str]) -> str | None:
+    missing = next((path for path in paths if not os.path.exists(path)), None)
+    return missing and f"cannot see {missing}; {SHARE_ADVICE}"
+
+
+def _require(client: Any, problem: Callable[[], str | None], workers: list[str]) -> None:
+    for worker, found in _ask(client, problem, workers).items():
+        if found:
+            raise ClusterError(f"worker {worker} {found}")
+
+
+def _ask(client: Any, question: Callable[[], Any], workers: list[str]) -> dict[str, Any]:
     """Each worker's answer. One that dies meanwhile is the scheduler's business, and is left out."""
-    return client.run(question, on_error="ignore")
+
+    async def answer() -> Any:  # in a thread, so that slow storage does not stop the worker's heartbeat
+        return await asyncio.to_thread(question)
+
+    with _reaching():
+        return client.run(answer, workers=workers, on_error="ignore") if workers else {}
+
+
+@contextmanager
+def _reaching() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise ClusterError(f"the scheduler does not answer: {redact(error)}") from error
+
+
+def homes(client: Any, futures: Sequence[Any]) -> dict[Any, list[str]]:
+    """For each future whose data exists, by its key, the workers that hold it."""
+    with _reaching():
+        held = client.who_has(futures) if futures else {}
+    return {future.key: list(held[future.key]) for future in futures if held.get(future.key)}
 
 
 @contextmanager

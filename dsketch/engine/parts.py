@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from dsketch.engine.paths import redact
+from dsketch.engine.paths import harmless, reason, redact
 from dsketch.errors import DSketchError, ReadError
 
 T = TypeVar("T")
@@ -106,17 +106,16 @@ def retried(load: Callable[[], T], name: str) -> T:
 
     Storage libraries and decompressors share no base class for their errors, so all are retried but ours.
     """
-    delays = iter(_RETRY_DELAYS)
-    while True:
+    for delay in (0.0, *_RETRY_DELAYS):
+        if delay:
+            time.sleep(delay)
         try:
             return load()
         except (DSketchError, MemoryError):
             raise
         except Exception as error:
-            delay = next(delays, None)
-            if delay is None:
-                raise ReadError(redact(f"cannot read {name}: {type(error).__name__}: {error}")) from error
-            time.sleep(delay)
+            why, cause = reason(error), harmless(error)
+    raise ReadError(f"cannot read {redact(name)}: {why}") from cause
 
 
 def _resumed(load: Callable[[], Iterator[Any]], name: str) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import traceback
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -14,11 +15,43 @@ from dsketch.errors import ExistsError, InputError, InputTypeError, MissingExtra
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
+# A password may hold slashes, as AWS secrets do; a port or a chain of protocols is no password.
+_LOGIN = re.compile(r"(?<=://)(?:[^/\s]*@|[^/\s:@\[]*:(?!:|\d+/)[^\s@]*@)")
+_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
+_SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|connection|cookie", re.IGNORECASE)
+_SHORTEST_SECRET = 6  # or masking it would garble ordinary words
+_secrets: set[str] = set()  # of all the storage options that this process has used
+
 
 def redact(text: object) -> str:
     """`text` without the user, password and query of any URL in it."""
-    without_login = re.sub(r"(?<=://)[^/\s]*@", "", str(text))
-    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", without_login)
+    return _QUERY.sub(r"\1", _LOGIN.sub("", str(text)))
+
+
+def keep_secret(options: Mapping[Any, Any]) -> None:
+    """Have `reason` mask the credentials among these storage options."""
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            keep_secret(value)
+        elif isinstance(value, str) and len(value) >= _SHORTEST_SECRET and _SECRET_NAME.search(str(name)):
+            _secrets.add(value)
+
+
+def _masked(text: str) -> str:
+    for secret in sorted(_secrets.copy(), key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return redact(text)
+
+
+def reason(error: BaseException) -> str:
+    """A library's error as part of one of ours, without credentials."""
+    return _masked(f"{type(error).__name__}: {error}")
+
+
+def harmless(error: BaseException) -> BaseException | None:
+    """What to raise `from`: `error`, unless its traceback would show a credential."""
+    shown = "".join(traceback.format_exception(error))
+    return error if _masked(shown) == shown else None
 
 
 def is_url(path: PathLike) -> bool:
@@ -43,12 +76,13 @@ def filesystem(path: PathLike, storage_options: StorageOptions = None) -> tuple[
         return fsspec.filesystem("file"), url
     if url.startswith("s3://"):
         optional_module("s3fs", extra="s3", purpose="S3")
+    keep_secret(storage_options or {})
     try:
         return fsspec.core.url_to_fs(url, **(storage_options or {}))
     except ImportError as error:
-        raise MissingExtraError(f"cannot open {redact(url)}: {error}") from error
-    except ValueError as error:
-        raise InputError(f"cannot open {redact(url)}: {redact(error)}") from error
+        raise MissingExtraError(f"cannot open {redact(url)}: {redact(error)}") from harmless(error)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cannot open {redact(url)}: {reason(error)}") from harmless(error)
 
 
 def write_file(
@@ -56,17 +90,20 @@ def write_file(
 ) -> None:
     """Write one file whole or not at all, and never over another unasked."""
     fs, inner = filesystem(path, storage_options)
-    if not overwrite and fs.exists(inner):
-        raise ExistsError(f"{redact(path)} exists; pass overwrite=True (--overwrite) to replace it")
     partial = f"{inner}.{uuid.uuid4().hex[:8]}.partial"
     try:
+        if not overwrite and fs.exists(inner):
+            raise ExistsError(f"{redact(path)} exists; pass overwrite=True (--overwrite) to replace it")
         if is_url(path):  # an object store shows an object only once it is whole
             fs.pipe_file(inner, data)
             return
         fs.makedirs(os.path.dirname(inner), exist_ok=True)
         fs.pipe_file(partial, data)
         os.replace(partial, inner)
-    except OSError as error:
+    except ExistsError:
+        raise
+    except Exception as error:  # object stores raise errors of their own
+        raise WriteError(f"cannot write {redact(path)}: {reason(error)}") from harmless(error)
+    finally:
         if not is_url(path) and os.path.exists(partial):
             os.remove(partial)
-        raise WriteError(f"cannot write {redact(path)}: {redact(error)}") from error

@@ -5,21 +5,22 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
 from dsketch._version import __version__
 from dsketch.engine import blas
-from dsketch.engine.cluster import Boxed, is_remote
+from dsketch.engine.cluster import Boxed, active_client, homes, is_future, is_remote
 from dsketch.engine.memory import FAN_IN, Footprint
 from dsketch.engine.parts import LazyParts, Part
-from dsketch.engine.schedule import Graph, execute
+from dsketch.engine.schedule import Graph, HostLost, execute
+from dsketch.engine.switch import Switch
 from dsketch.errors import ClusterError, InputError
 
 T = TypeVar("T")
@@ -49,6 +50,7 @@ def reduce(
     footprint: Footprint | None = None,
     absorb: Callable[[Any, Any], Any] | None = None,
     traffic: list[Traffic] | None = None,
+    resident: bool = False,
 ) -> Any:
     """One pass over `parts`, on the active client or else on local threads.
 
@@ -67,16 +69,24 @@ def reduce(
     absorb : (sketch, data) -> sketch, in place of `merge(sketch, sketch(data))` within one task. The
         task owns that sketch, so `absorb` may change it in place.
     traffic : a list that gets this pass's `Traffic` appended.
+    resident : sketch each finished Future on a worker that holds it, even while others are idle.
     """
     if len(parts) == 0:
         raise InputError(f"{label}: the input is empty")
     footprint = footprint or Footprint()
     if not isinstance(parts, LazyParts):
         parts = [Part.of(part) for part in parts]
+    futures = _futures(parts, label)
     runs = _runs(parts, footprint)
-    job = _Job(sketch, merge, absorb, counted=traffic is not None, alone=len(runs) == 1, version=__version__)
+    job = _Job(label, sketch, merge, absorb, traffic is not None, len(runs) == 1, __version__)
+    places = homes(active_client(), futures) if resident else {}
     start = time.perf_counter()
-    result, sizes = execute(_graph(parts, runs, job), footprint, label)
+    try:
+        result, sizes = execute(_graph(parts, runs, job, places), footprint, label)
+    except HostLost:
+        result, sizes = execute(_graph(parts, runs, job, {}), footprint, label)
+    finally:
+        job.switch.turn_off()
     if traffic is not None:
         traffic.append(Traffic(message_bytes(sketch), sizes, time.perf_counter() - start))
     return result if finish is None else finish(result)
@@ -102,6 +112,14 @@ def _listed(function: Callable[[Any], T], data: Any) -> list[T]:
     return [function(data)]
 
 
+def _futures(parts: Sequence[Part], label: str) -> list[Any]:
+    held = [] if isinstance(parts, LazyParts) else [part for part in parts if is_future(part.held)]
+    for part in held:
+        if part.held.status == "cancelled":
+            raise ClusterError(f"{label}: the Future of {part.name} was cancelled or lost; submit it again")
+    return [part.held for part in held]
+
+
 def _runs(parts: Sequence[Part], footprint: Footprint) -> list[range]:
     """The parts of each task. A run keeps the graph small and the sketches under 1% of the data."""
     count = len(parts)
@@ -116,12 +134,14 @@ def _runs(parts: Sequence[Part], footprint: Footprint) -> list[range]:
 
 @dataclass(frozen=True)
 class _Job:
+    label: str
     sketch: Callable[[Any], Any]
     merge: Callable[[Any, Any], Any]
     absorb: Callable[[Any, Any], Any] | None
     counted: bool
     alone: bool
     version: str
+    switch: Switch = field(default_factory=Switch)
 
 
 # A task returns (sketch, the sizes of the leaf sketches in it); a stream without pieces gives no sketch.
@@ -130,11 +150,15 @@ _Partial = tuple[Any, tuple[int, ...]]
 
 def _sketch_run(job: _Job, parts: Sequence[Part], run: range) -> _Partial:
     if job.version != __version__:  # a worker that joined after the start was not checked
-        raise ClusterError(f"a worker has dsketch {__version__}, and the client has {job.version}")
+        raise ClusterError(
+            f"{job.label}: a worker has dsketch {__version__}; install the client's {job.version} there"
+        )
     state = None
-    with nullcontext() if job.alone else blas.single_threaded():
+    with job.switch.running(), nullcontext() if job.alone else blas.single_threaded():
         for index in run:
+            job.switch.check()
             for data in parts[index].pieces():
+                job.switch.check()
                 if state is None:
                     state = job.sketch(data)
                 elif job.absorb is not None:
@@ -158,7 +182,8 @@ def _merge(merge: Callable[[Any, Any], Any], *partials: _Partial) -> _Partial:
     return state, tuple(size for _, sizes in partials for size in sizes)
 
 
-def _graph(parts: Sequence[Part], runs: list[range], job: _Job) -> Graph:
+def _graph(parts: Sequence[Part], runs: list[range], job: _Job, places: dict[Any, list[str]]) -> Graph:
+    """`places` ties the tasks of some Futures, by their keys, to workers."""
     token = uuid.uuid4().hex
     tasks: dict[Any, Any] = {}
 
@@ -170,7 +195,7 @@ def _graph(parts: Sequence[Part], runs: list[range], job: _Job) -> Graph:
     lazy = isinstance(parts, LazyParts)
     shared_parts = add(f"dsketch-source-{token}", Boxed.open, Boxed(parts)) if lazy else None
     upstream: dict[int, Delayed] = {}
-    level, carries_data = [], False
+    level, carries_data, tied = [], False, {}
     for number, run in enumerate(runs):
         key = (f"dsketch-sketch-{token}", number)
         if lazy:
@@ -182,6 +207,8 @@ def _graph(parts: Sequence[Part], runs: list[range], job: _Job) -> Graph:
         elif is_remote(part.held):
             if isinstance(part.held, Delayed):
                 upstream[id(part.held.dask)] = part.held
+            elif part.held.key in places:
+                tied[key] = places[part.held.key]
             level.append(add(key, _sketch_held, shared_job, replace(part, held=None), TaskRef(part.held.key)))
         else:
             carries_data = True
@@ -191,5 +218,6 @@ def _graph(parts: Sequence[Part], runs: list[range], job: _Job) -> Graph:
     while len(level) > 1:
         groups = [level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN)]
         level = [add((f"dsketch-merge-{token}", len(tasks)), combine, *group) for group in groups]
-    layers = HighLevelGraph.from_collections(f"dsketch-{token}", tasks, list(upstream.values()))
-    return Graph(layers, level[0].key, leaves, carries_data)
+    layer = MaterializedLayer(tasks, annotations={"workers": tied.get}) if tied else tasks
+    layers = HighLevelGraph.from_collections(f"dsketch-{token}", layer, list(upstream.values()))
+    return Graph(layers, level[0].key, leaves, carries_data, frozenset().union(*tied.values()))

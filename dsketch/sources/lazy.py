@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask
@@ -11,10 +11,10 @@ import numpy as np
 
 from dsketch.engine import grid
 from dsketch.engine.cluster import require_visible
+from dsketch.engine.dask_regions import Recipe, delayed_regions
 from dsketch.engine.grid import Block, Grid, Region, Shape
 from dsketch.engine.parts import LazyParts, Part, retried
 from dsketch.errors import InputError
-from dsketch.sources.dask_regions import delayed_regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,13 @@ class LazyArray:
         """The array in an error message."""
         return "the array" if self.name is None else f'"{self.name}"'
 
+    @cached_property
+    def _reader(self) -> Any:
+        """What a worker indexes; None for data that must be handed to it."""
+        if dask.is_dask_collection(self.data):
+            return Recipe.of(self.data)
+        return None if isinstance(self.data, np.ndarray) else self.data
+
     def dimension(self, axis: int) -> str:
         """An axis in an error message."""
         return f"axis {axis}" if self.dims is None else f'dimension "{self.dims[axis]}"'
@@ -86,24 +93,24 @@ class LazyArray:
         layout = Grid(self.shape, block or self.block_shape())
         if self.size == 0:
             return []
-        if isinstance(self.data, np.ndarray) or dask.is_dask_collection(self.data):
+        if self._reader is None:
             return self.regions(list(layout))
         require_visible(self.paths)
         chunks = self.chunks or layout.block
         sides = zip(layout.block, chunks, self.shape, strict=True)
         outer = Grid(self.shape, tuple(b * max(1, round(min(c, n) / b)) for b, c, n in sides))
-        return LazyParts(len(outer), partial(_grid_part, self.data, self.title, outer, layout.block))
+        return LazyParts(len(outer), partial(_grid_part, self._reader, self.title, outer, layout.block))
 
     def regions(self, regions: Sequence[Region]) -> Sequence[Part]:
         """Parts that give the `Block` of each region."""
         if isinstance(self.data, np.ndarray):
             values: Any = self.data
             return [self._held(values[(*region, ...)], region) for region in regions]
-        if dask.is_dask_collection(self.data):
+        require_visible(self.paths)
+        if self._reader is None:
             pieces = delayed_regions(self.data, regions)
             return [self._held(piece, region) for piece, region in zip(pieces, regions, strict=True)]
-        require_visible(self.paths)
-        return [_region_part(self.data, self.title, region) for region in regions]
+        return [_region_part(self._reader, self.title, region) for region in regions]
 
     def read(self, region: Region | None = None) -> np.ndarray:
         """A small region, or a small array whole, here on the client."""

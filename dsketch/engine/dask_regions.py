@@ -1,0 +1,174 @@
+"""Regions of a Dask array: computed from its recipe by the task that needs them, or as delayed blocks.
+
+Slicing and rechunking would optimise the array's graph again for each region, and add tasks for each chunk.
+"""
+
+import bisect
+import copy
+import itertools
+import uuid
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask._task_spec import convert_legacy_graph
+from dask.blockwise import Blockwise, optimize_blockwise
+from dask.core import toposort
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.utils import disable_gc, key_split
+
+from dsketch.engine.grid import Region, Shape, extents
+from dsketch.engine.parts import retried
+
+_LARGEST_CONSTANT = 1 << 20  # bytes; a recipe goes to every worker
+
+
+class Recipe:
+    """A Dask array whose chunks do not depend on one another, such as `from_zarr(z) + 1`, as a reader.
+
+    Its size does not grow with the number of chunks, and the scheduler never sees a task for a chunk.
+    """
+
+    def __init__(self, array: Any, layers: list[Blockwise], constants: dict[Any, Any]) -> None:
+        self.shape, self.dtype = array.shape, array.dtype
+        self._name, self._edges, self._layers, self._constants = array.name, _edges(array), layers, constants
+
+    @classmethod
+    def of(cls, array: Any) -> "Recipe | None":
+        """None if chunks share work, lie on the cluster already, or carry scheduling annotations."""
+        graph, constants = array.dask, {}
+        if not isinstance(graph, HighLevelGraph) or array.name not in graph.layers:
+            return None
+        for layer in graph.layers.values():
+            if layer.annotations:
+                return None
+            if not isinstance(layer, Blockwise) and len(layer) == 1:
+                constants |= convert_legacy_graph(dict(layer), graph.layers.keys() | constants.keys())
+            elif not (isinstance(layer, Blockwise) and _is_chunkwise(layer, array.npartitions)):
+                return None
+        if not isinstance(graph.layers[array.name], Blockwise) or not all(map(_is_small, constants.values())):
+            return None
+        fused = optimize_blockwise(graph, keys=[(array.name, *(0,) * array.ndim)])
+        names = toposort(fused.layers, dependencies=fused.dependencies)
+        layers = [copy.copy(layer) for name in names if isinstance(layer := fused.layers[name], Blockwise)]
+        for layer in layers:
+            vars(layer).pop("_cached_dict", None)  # every task, if something has listed them
+        needed = {item.key for layer in layers for item, _ in layer.indices if isinstance(item, TaskRef)}
+        return cls(array, layers, constants) if needed <= constants.keys() else None
+
+    def __getitem__(self, region: Region) -> Any:
+        overlaps = list(_overlaps(self._edges, region))
+        wanted = {(self._name, *index) for index, *_ in overlaps}
+        tasks = dict(self._constants)
+        for layer in reversed(self._layers):
+            if keys := {key for key in wanted if key[0] == layer.output}:
+                culled, needs = layer.cull(keys, ())
+                tasks.update(culled)
+                wanted.update(*needs.values())
+        pieces = (_value(tasks, {}, (self._name, *index))[(*origin, ...)] for index, _, origin, _ in overlaps)
+        return _assembled(extents(region), self.dtype, [target for _, target, *_ in overlaps], pieces)
+
+
+def _is_chunkwise(layer: Blockwise, chunks: int) -> bool:
+    contracted = any(count > 1 for index, count in layer.dims.items() if index not in layer.output_indices)
+    return (
+        len(layer) == chunks and not contracted and not any(d.produces_keys for d in layer.io_deps.values())
+    )
+
+
+def _is_small(node: Any) -> bool:
+    if not isinstance(node, DataNode):
+        return False
+    return not isinstance(node.value, np.ndarray) or node.value.nbytes <= _LARGEST_CONSTANT
+
+
+def _value(tasks: dict[Any, Any], known: dict[Any, Any], key: Any) -> Any:
+    if key not in known:
+        value = tasks[key]({other: _value(tasks, known, other) for other in tasks[key].dependencies})
+        known[key] = np.asanyarray(value) if np.isscalar(value) else value
+    return known[key]
+
+
+@disable_gc()  # its scans of the growing graph would double the time
+def delayed_regions(array: Any, regions: Sequence[Region]) -> list[Delayed]:
+    """The regions of any Dask array, sharing one graph."""
+    name, edges = f"dsketch-region-{uuid.uuid4().hex}", _edges(array)
+    tasks: dict[Any, Task] = {}
+    needed = set()
+    for number, region in enumerate(regions):
+        targets, pieces = [], []
+        for index, target, origin, whole in _overlaps(edges, region):
+            key: Any = (array.name, *index)
+            needed.add(key)
+            if not whole:  # cut where the chunk lies, so that only the piece travels
+                chunk, key = key, (f"{name}-cut", len(tasks))
+                tasks[key] = Task(key, partial(_cut, origin), TaskRef(chunk))
+            targets.append(target)
+            pieces.append(TaskRef(key))
+        join = partial(_joined, extents(region), array.dtype, targets)
+        tasks[name, number] = Task((name, number), join, *pieces)
+    upstream = _with_retries(dict(array.__dask_optimize__(array.dask, sorted(needed)))) if needed else {}
+    graph = HighLevelGraph.from_collections(name, {**upstream, **tasks})
+    return [Delayed((name, number), graph, layer=name) for number in range(len(regions))]
+
+
+def _with_retries(tasks: dict[Any, Any]) -> dict[Any, Any]:
+    """Tasks that take no other task's result are those that read storage."""
+    constants = {key for key, node in tasks.items() if isinstance(node, DataNode)}
+    for key, node in tasks.items():
+        # Dask's peer-to-peer rechunking restarts itself, by exceptions that must reach the worker.
+        if type(node) is Task and node.dependencies <= constants and "p2p" not in str(key):
+            tasks[key] = Task(
+                key, partial(_run_retried, node), *map(TaskRef, sorted(node.dependencies, key=str))
+            )
+    return tasks
+
+
+def _run_retried(node: Task, *inputs: Any) -> Any:
+    values, key = dict(zip(sorted(node.dependencies, key=str), inputs, strict=True)), node.key
+    name = f"chunk {key[1:]} of the Dask array {key_split(key)}" if isinstance(key, tuple) else str(key)
+    return retried(partial(node, values), name)
+
+
+def _edges(array: Any) -> list[list[int]]:
+    return [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+
+
+def _overlaps(edges: list[list[int]], region: Region) -> Iterator[tuple[Shape, Region, Region, bool]]:
+    """Each chunk that `region` meets: its index, the overlap in both, and whether that is the whole chunk."""
+    for cuts in itertools.product(*map(_cuts, edges, region)):
+        index, target, origin, whole = zip(*cuts, strict=True) if cuts else ((), (), (), ())
+        yield index, target, origin, all(whole)
+
+
+def _cuts(edges: list[int], side: slice) -> list[tuple[int, slice, slice, bool]]:
+    cuts = []
+    for index in range(bisect.bisect_right(edges, side.start) - 1, bisect.bisect_left(edges, side.stop)):
+        first, last = edges[index], edges[index + 1]
+        low, high = max(side.start, first), min(side.stop, last)
+        if low < high:
+            target, origin = slice(low - side.start, high - side.start), slice(low - first, high - first)
+            cuts.append((index, target, origin, high - low == last - first))
+    return cuts
+
+
+def _cut(origin: Region, chunk: Any) -> Any:
+    return chunk[origin].copy()  # a view would keep the whole chunk in memory
+
+
+def _joined(shape: Shape, dtype: np.dtype, targets: list[Region], *pieces: Any) -> Any:
+    return _assembled(shape, dtype, targets, iter(pieces))
+
+
+def _assembled(shape: Shape, dtype: np.dtype, targets: list[Region], pieces: Iterator[Any]) -> Any:
+    if len(targets) == 1:
+        return next(pieces)
+    out = np.empty(shape, dtype)
+    for target, piece in zip(targets, pieces, strict=True):
+        if isinstance(piece, np.ma.MaskedArray):
+            out = np.ma.asarray(out)
+        out[target] = piece
+    return out
