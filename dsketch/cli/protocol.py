@@ -106,12 +106,20 @@ def _rows(args: argparse.Namespace, option: str, types: dict[str, str]) -> list[
 
     path = getattr(args, option)
     table = open_table(path, table_options=table_options(args), storage_options=args.storage_options)
-    numbered = len(table.names) == 1 and list(types) == ["index", "weight"]  # the row is the index
-    if len(table.names) != 2 and not numbered:
+    names = [name.lower() for name in table.names]
+    numbered = len(names) == 1 and list(types) == ["index", "weight"]  # the row is the index
+    if numbered:
+        chosen = {0: "float"}
+    elif set(types) <= set(names):
+        chosen = {names.index(name): kind for name, kind in types.items()}
+    elif len(names) == 2:
+        chosen = dict(enumerate(types.values()))
+    else:
         raise InputError(
-            f"--{option} needs two columns, {' and '.join(types)}, and {table.title} has {len(table.names)}"
+            f"--{option} needs two columns, {' and '.join(types)}, and {table.title} has {len(names)}; "
+            "give them those names, or remove the others"
         )
-    piece = table.typed({0: "float"} if numbered else dict(enumerate(types.values()))).read()
+    piece = table.typed(chosen).read()
     piece.notes.warn()
     columns = [column.tolist() for column in piece.columns]
     rows: list[tuple[Any, Any]] = list(enumerate(columns[0]) if numbered else zip(*columns, strict=True))

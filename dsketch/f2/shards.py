@@ -163,7 +163,7 @@ def _columns(table: Table, needed: int, given: Any) -> list[Any]:
         if len(chosen) != needed or len(set(chosen)) != needed:
             raise InputError(f"updates of this function are {what}, but columns is {given!r}")
         return chosen
-    if len(table.names) == needed:
+    if len(table.names) == needed or (len(table.names) > needed and set(table.kinds) == {"empty"}):
         return list(range(needed))
     # Only columns that cannot be updates are passed over. Among numbers, the user must choose.
     numeric = [j for j, kind in enumerate(table.kinds) if kind not in ("text", "empty")]

@@ -6,6 +6,7 @@ FILES = {
     "a.csv": "index\n1\n2\n3\n",
     "b.csv": "3\n5\n",  # x = {1, 2, 5}
     "weights.csv": "index,weight\n1,2\n2,4\n3,8\n5,16\n",
+    "named.csv": "Weight,note,Index\n2,a,1\n4,b,2\n8,c,3\n16,d,5\n",
     "vector.csv": "weight\n0\n2\n4\n8\n0\n16\n",
     "members.csv": "index,label\n1,red\n2,red\n3,green\n5,blue\n",
     "labels.csv": "label,weight\nred,1\ngreen,10\nblue,100\nconstant,0.5\n",
@@ -26,6 +27,7 @@ def files(tmp_path, monkeypatch):
     [
         ("additive --weights weights.csv --mse 1e-6", 22),
         ("additive --weights vector.csv --mse 1e-6", 22),
+        ("additive --weights named.csv --mse 1e-6", 22),
         ("budget-additive --weights weights.csv --cap 20 --mse 1e-6", 20),
         ("hockey-stick --size 12 --cap 2 --mse 1e-6", 1),
         ("coverage --members members.csv --mse 1e-6", 2),
@@ -71,7 +73,7 @@ def test_difference_is_written_whole_or_not_at_all(cli, tmp_path):
 def test_a_header_alone_is_a_player_without_updates_and_an_empty_file_is_an_error(cli, tmp_path):
     (tmp_path / "idle.csv").write_text("")
     assert "idle.csv" in cli("protocol", "graph", "g.csv", "idle.csv", "--vertices", 5).err
-    (tmp_path / "idle.csv").write_text("Source,Target\n")
+    (tmp_path / "idle.csv").write_text("Source,Target,When\n")
     assert cli("protocol", "graph", "g.csv", "idle.csv", "--vertices", 5, "--json").json()["value"] == 3
 
 
