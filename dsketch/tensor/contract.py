@@ -1,5 +1,6 @@
 """What a pass computes from one block, and the sums of such results."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -152,14 +153,15 @@ def reduced(
 
 def row_factor(rows: np.ndarray) -> np.ndarray:
     """A matrix R of at most as many rows as columns, with `rows` = Q R for orthonormal columns Q."""
-    wide = widened(rows)
-    if len(wide) <= wide.shape[1]:
-        return wide
-    gram = adjoint(wide) @ wide
+    if len(rows) <= rows.shape[1]:
+        return widened(rows)
+    step = max(_SLAB_CELLS // rows.shape[1], 4 * rows.shape[1])
+    slabs = (widened(rows[start : start + step]) for start in range(0, len(rows), step))
+    gram = functools.reduce(np.add, (adjoint(slab) @ slab for slab in slabs))
     if 1e-200 < np.abs(gram).max() < 1e200:
         squares, vectors = np.linalg.eigh(gram)
         # A Gram matrix in double precision blurs singular values below 1e-8 of the largest, which single
         # precision data does not have. Householder's QR keeps them, at several times the cost.
-        if working_dtype(rows.dtype) != wide.dtype or squares[0] > 1e-8 * squares[-1]:
+        if working_dtype(rows.dtype) != gram.dtype or squares[0] > 1e-8 * squares[-1]:
             return adjoint(vectors * np.sqrt(np.maximum(squares, 0)))
-    return np.linalg.qr(wide, mode="r")
+    return np.linalg.qr(widened(rows), mode="r")

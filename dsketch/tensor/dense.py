@@ -158,5 +158,6 @@ def phases(factor: np.ndarray) -> np.ndarray:
 
     The largest entry would not do: in a symmetric field two entries tie, and rounding would choose.
     """
-    rows = [np.argmax(sizes >= 0.83 * sizes.max()) for sizes in map(np.abs, factor.T)]
+    sizes = np.abs(factor)
+    rows = np.argmax(sizes >= 0.83 * sizes.max(axis=0), axis=0)
     return np.sign(factor[rows, np.arange(factor.shape[1])])

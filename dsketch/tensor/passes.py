@@ -206,8 +206,9 @@ def short_side_factor(array: LazyArray, parts: Sequence[Part], block: Shape, sho
 
 
 def _block_factor(short: int, title: str, block: Block) -> np.ndarray:
-    require_finite(block, title)
     with np.errstate(all="ignore"):
+        if not np.isfinite(block.data.sum()):
+            require_finite(block, title)
         return row_factor(block.data if short == 1 else block.data.T)
 
 
