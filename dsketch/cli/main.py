@@ -1,6 +1,7 @@
 """The `dsketch` command: choose a subcommand, run it, print its output or one line of error."""
 
 import argparse
+import io
 import json
 import math
 import os
@@ -81,6 +82,8 @@ def _show_warning(message: object, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' text may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = build_parser(words[0] if words else None).parse_args(words)
 
     from dsketch.engine.cluster import connect

@@ -21,6 +21,7 @@ class Base(IntEnum):
     ZERO = 1
     MODEL = 2
     GLOBAL = 3
+    RANKS = 4  # as BYTES
 
 
 def checked_header(
@@ -51,6 +52,8 @@ def decode_tile(
     base = source.number(max(Base), "the kind of tile")
     if base == Base.BYTES:
         return exact.read_bytes(source, math.prod(shape), dtype).reshape(shape)
+    if base == Base.RANKS:
+        return exact.read_ranks(source, shape, dtype)
     frame = Frame.read(source, shape, dtype)
     if frame.all_kept:
         return np.resize(frame.kept, shape) if len(frame.kept) > 1 else np.full(shape, frame.kept[0])

@@ -38,7 +38,7 @@ class Recipe:
 
     choices: tuple[Choice, ...] | None = None
     plateau: np.generic | None = None
-    coarseness: float = 1.0
+    coarseness: float = 1.25
     thorough: bool = False
 
 
@@ -60,6 +60,7 @@ class TileEncoder:
         prediction: Prediction | None = None,
     ) -> None:
         self.data, self.recipe, self.prediction = np.ascontiguousarray(data), recipe, prediction
+        self.rules = rules
         self.invalid = holes = cells.invalid_cells(self.data, rules.fill_values)
         if recipe.plateau is not None and (flat := self.data == recipe.plateau).any():
             holes = flat if holes is None else holes | flat
@@ -112,11 +113,9 @@ class TileEncoder:
         x = self.filled(step)
         if self._core is None or not 0.6 < step / self._core[0] < 1.6 or self._core[1].dtype != x.dtype:
             recipe, self._core = self.recipe, None
-            core, transforms = transformed(
-                x, recipe.choices or first_guess(x.shape), step, 1 + recipe.thorough
-            )
+            core, transforms = transformed(x, recipe.choices or first_guess(x.shape), step)
             if self.frame.holes is not None and recipe.thorough and recipe.choices:
-                core = forward(fill.sparse_fill(x, self.frame.holes, transforms, step, ROUNDS), transforms)
+                core = forward(fill.sparse_fill(x, self.frame.holes, transforms, step), transforms)
             self._core = step, core, transforms
         return self._core[1], self._core[2]
 
@@ -130,13 +129,15 @@ class TileEncoder:
         out.number(Base.BYTES)
         exact.write_bytes(out, self.data)
         packed = Encoded(seal(self.header, out.bytes()), self.header)
-        if self.data.dtype.kind == "f" or self.frame.scale > 2**38 or self.peak >= 2**53:
-            return packed
-        predicted = self._layers(None, 0.5 / self.frame.scale, whole=True)
+        out = Writer()
+        out.number(Base.RANKS)
+        if self.data.dtype.kind == "f":
+            other = exact.write_ranks(out, self.data) and Encoded(seal(self.header, out.bytes()), self.header)
+        else:
+            fits = self.frame.scale <= 2**38 and self.peak < 2**53
+            other = fits and self._layers(None, 0.5 / self.frame.scale, whole=True)
         return (
-            predicted
-            if predicted.header.max_error == 0 and len(predicted.data) < len(packed.data)
-            else packed
+            other if other and other.header.max_error == 0 and len(other.data) < len(packed.data) else packed
         )
 
     def at_step(self, step: float | None) -> Encoded:
@@ -207,6 +208,3 @@ class TileEncoder:
         out.real(step)
         exact.write_integers(out, corrections, smooth=base == Base.ZERO)
         return corrected(values, corrections, step)
-
-
-ROUNDS = 12

@@ -19,8 +19,8 @@ def _bytes_of(values: np.ndarray) -> np.ndarray:
 def write_bytes(out: Writer, values: np.ndarray) -> None:
     """Zstandard on the values' bytes, as they are or grouped by significance."""
     table = _bytes_of(values)
-    middle = table[max(len(table) // 2 - 16384, 0) :][:32768]
-    grouped = len(zstd.compress(middle.T.tobytes(), 3)) < len(zstd.compress(middle.tobytes(), 3))
+    part = table[max(len(table) // 2 - 16384, 0) :][:32768]
+    grouped = len(zstd.compress(part.T.tobytes(), 3)) < len(zstd.compress(part.tobytes(), 3))
     out.number(grouped)
     out.sized(zstd.compress((table.T if grouped else table).tobytes(), 5))
 
@@ -36,6 +36,15 @@ def read_bytes(source: Reader, count: int, dtype: np.dtype) -> np.ndarray:
     return ordered.reshape(-1).view(dtype.newbyteorder("<")).astype(dtype, copy=False)
 
 
+def middle(values: np.ndarray, cells: int) -> np.ndarray:
+    """A box of about `cells` cells from the middle, as near a cube as the shape allows."""
+    sides, left = list(values.shape), float(cells)
+    for rank, axis in enumerate(np.argsort(values.shape)):
+        sides[axis] = min(sides[axis], math.ceil(left ** (1 / (values.ndim - rank))))
+        left /= sides[axis]
+    return values[tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(values.shape, sides, strict=True))]
+
+
 def _difference(values: np.ndarray, axis: int) -> np.ndarray:
     return np.diff(values, axis=axis, prepend=0)
 
@@ -48,8 +57,7 @@ def write_integers(out: Writer, values: np.ndarray, *, smooth: bool) -> None:
     """Whole float64 numbers under 2^44; if `smooth`, as differences along the axes where that pays."""
     axes = []
     if smooth:
-        side = math.ceil(2 ** (17 / max(sum(n > 1 for n in values.shape), 1)))
-        sample = values[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in values.shape)]
+        sample = middle(values, 1 << 17)
         for _ in range(min(values.ndim, 4)):
             trials = {a: _rough_bits(_difference(sample, a)) for a in range(values.ndim) if a not in axes}
             axis = min(trials, key=trials.__getitem__)
@@ -68,3 +76,31 @@ def read_integers(source: Reader, shape: Shape) -> np.ndarray:
         if axes >> axis & 1:
             values = np.cumsum(values, axis)
     return values
+
+
+def _ordered(bits: np.ndarray) -> np.ndarray:
+    """Floats' bits as integers in the floats' order; its own inverse."""
+    return bits ^ ((bits >> (8 * bits.itemsize - 1)) & np.iinfo(bits.dtype).max)
+
+
+def write_ranks(out: Writer, values: np.ndarray) -> bool:
+    """Floats as ranks among their distinct values, if those are few: counts, decimals, unpacked integers."""
+    keys = _ordered(values.view(f"i{values.itemsize}"))
+    sample = keys.ravel()[:: (keys.size // 65536) | 1]
+    if len(np.unique(sample)) > 0.7 * sample.size or len(distinct := np.unique(keys)) > keys.size / 2:
+        return False
+    out.number(len(distinct))
+    write_bytes(out, np.diff(distinct, prepend=distinct.dtype.type(0)))
+    write_integers(out, np.searchsorted(distinct, keys).astype(np.float64), smooth=True)
+    return True
+
+
+def read_ranks(source: Reader, shape: Shape, dtype: np.dtype) -> np.ndarray:
+    kind = np.dtype(f"i{dtype.itemsize}")
+    distinct = np.cumsum(
+        read_bytes(source, source.number(math.prod(shape), "distinct values"), kind), dtype=kind
+    )
+    ranks = read_integers(source, shape)
+    if not 0 <= ranks.min() <= ranks.max() < len(distinct):
+        raise FormatError("a rank is beyond its distinct values")
+    return _ordered(distinct).view(dtype)[ranks.astype(np.intp, order="C")]

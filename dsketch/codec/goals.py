@@ -7,10 +7,10 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from numcodecs import zstd
 
 from dsketch.codec.curve import COARSEST, FINEST, Curve, largest_step, meet
-from dsketch.codec.encode import Encoded, TileEncoder
+from dsketch.codec.encode import Encoded, Recipe, TileEncoder
+from dsketch.codec.exact import middle
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,15 @@ def _corrected_step(encoder: TileEncoder, by_error: bool, step: float, factor: f
     return largest_step(lambda other: size(other) > wanted, max(step / 64, FINEST), min(step * 8, COARSEST))
 
 
-def _may_pack_smaller(data: np.ndarray, size: float) -> bool:
-    """Whether few distinct values or repeats might make the exact form smaller than `size` bytes."""
-    flat = data.reshape(-1)
-    pieces = [flat[start : start + 4096] for start in range(0, flat.size, max(flat.size // 8, 4096))]
-    sample = np.concatenate(pieces)
-    return len(zstd.compress(sample.tobytes(), 1)) * flat.size / sample.size < 3 * size + 64
+def _may_be_smaller_exactly(encoder: TileEncoder, size: float) -> bool:
+    """Whether few distinct values, as in counts or labels, might make the exact form fit `size` bytes."""
+    sample = middle(encoder.data, 1 << 15)
+    if sample.size == encoder.data.size:
+        return True
+    if sample.dtype.kind == "f" and len(np.unique(sample)) > sample.size / 2:
+        return 2 * size > encoder.data.nbytes
+    found = TileEncoder(sample, encoder.rules, Recipe()).exactly()
+    return (len(found.data) - 200) * encoder.data.size / sample.size < 1.3 * size
 
 
 def encode_tile(encoder: TileEncoder, goal: Goal, step: float | None = None) -> Encoded:
@@ -92,7 +95,7 @@ def encode_tile(encoder: TileEncoder, goal: Goal, step: float | None = None) -> 
     else:
         encoded = _search(encoder, goal, guess_step(encoder, Goal("step", step)))
     room = goal.value if goal.kind == "bytes" else len(encoded.data)
-    if _may_pack_smaller(encoder.data, room):
+    if _may_be_smaller_exactly(encoder, room):
         exact = encoder.exactly()
         return exact if len(exact.data) <= room else encoded
     return encoded

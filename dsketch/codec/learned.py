@@ -111,19 +111,21 @@ class Directions:
 
     @classmethod
     def of(cls, x: np.ndarray, axis: int, step: float, levelled: bool) -> "Directions":
-        """With `levelled`, all fibres count about alike, as they do in bits: a few strong ones do not decide."""
-        fibres = np.multiply(unfold(x, axis), 1 / step, dtype=np.float64)
-        strength = np.einsum("ij,ij->j", fibres, fibres) / len(fibres)
-        busy = strength > 0.02
-        if not busy.all():
-            fibres, strength = fibres[:, busy], strength[busy]
-        gram = fibres @ fibres.T
+        """With `levelled`, all fibres count about alike, as in bits: a few strong ones do not decide."""
+        fibres = unfold(x, axis)
+        strength = np.einsum("ij,ij->j", fibres, fibres) / (len(fibres) * step**2)
+        busy = np.flatnonzero(strength >= min(0.02, strength.mean()))  # the others will be all zeros
+        fibres = (fibres if len(busy) == len(strength) else fibres.take(busy, 1)).astype(np.float64)
+        gram = fibres @ fibres.T / step**2
         if levelled:
-            fibres /= np.sqrt(strength + 1)
+            fibres /= np.sqrt(strength[busy] + 1)
         vectors = np.linalg.eigh(fibres @ fibres.T if levelled else gram)[1].T[::-1]
-        return cls(
-            vectors, np.maximum(np.einsum("ij,ij->i", vectors @ gram, vectors), 0), max(len(strength), 1)
-        )
+        return cls(vectors, np.maximum(np.einsum("ij,ij->i", vectors @ gram, vectors), 0), max(len(busy), 1))
+
+    def unstored(self) -> AxisTransform:
+        """The exact basis, to learn the other axes by."""
+        vectors = np.ascontiguousarray(self.vectors)
+        return AxisTransform(Kind.LEARNED, len(vectors), Basis(vectors, vectors.T))
 
     def basis(self, care: float) -> AxisTransform:
         """The basis, stored as finely as pays.

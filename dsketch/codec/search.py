@@ -31,7 +31,7 @@ def first_guess(shape: Sequence[int]) -> tuple[Choice, ...]:
 
 
 def transformed(
-    x: np.ndarray, choices: Sequence[Choice], step: float, sweeps: int = 1
+    x: np.ndarray, choices: Sequence[Choice], step: float
 ) -> tuple[np.ndarray, list[AxisTransform]]:
     """The core of `x` and its bases. Each is learned on the core that the others give."""
     kinds = [choice.kind if n > 1 else Kind.NONE for choice, n in zip(choices, x.shape, strict=True)]
@@ -43,7 +43,10 @@ def transformed(
         for axis, kind in enumerate(kinds)
     ]
     core = forward(x, transforms)
-    for axis in axes * (sweeps if len(axes) > 1 else 1):
+    for axis in axes[1:]:  # how finely a basis is worth storing shows only once the core is compact
+        transforms[axis] = learned.Directions.of(core, axis, step, False).unstored()
+        core = transforms[axis].forward(core, axis)
+    for axis in axes:
         core = transforms[axis].inverse(core, axis)
         directions = learned.Directions.of(core, axis, step, choices[axis].levelled)
         transforms[axis] = directions.basis(choices[axis].care)
@@ -51,35 +54,51 @@ def transformed(
     return core, transforms
 
 
-def _sample(core: np.ndarray, box: Sequence[int], whole: int | None, cells: int) -> np.ndarray:
-    """About `cells` cells of the corner `box`: evenly spread runs along every axis but `whole`."""
-    sides = [core.shape[axis] if axis == whole else max(n, 1) for axis, n in enumerate(box)]
-    kept = list(sides)
+def _sample_indices(shape: Sequence[int], whole: int | None, cells: int) -> list[np.ndarray]:
+    """About `cells` cells: evenly spread runs along every axis but `whole`, from the first index on."""
+    kept = list(shape)
     while math.prod(kept) > cells:
-        axis = max((a for a in range(core.ndim) if a != whole), key=kept.__getitem__, default=None)
+        axis = max((a for a in range(len(shape)) if a != whole), key=kept.__getitem__, default=None)
         if axis is None or kept[axis] == 1:
-            return core[(slice(None),) * core.ndim][tuple(slice(0, k) for k in kept)]
+            break
         kept[axis] = kept[axis] * 3 // 4
-    for axis, (side, count) in enumerate(zip(sides, kept, strict=True)):
+    indices = []
+    for side, count in zip(shape, kept, strict=True):
         run = min(_RUN, count)
-        firsts = np.linspace(0, side - run, count // run + (count > run), endpoint=count > run).astype(int)
-        indices = np.arange(side) if count == side else np.unique(firsts[:, None] + np.arange(run))
-        core = core.take(indices, axis)
+        firsts = np.arange(count // run) * side // (count // run)
+        indices.append(np.arange(side) if count == side else (firsts[:, None] + np.arange(run)).ravel())
+    return indices
+
+
+def _taken(core: np.ndarray, indices: Sequence[np.ndarray]) -> np.ndarray:
+    for axis, chosen in enumerate(indices):
+        core = core if len(chosen) == core.shape[axis] else core.take(chosen, axis)
     return core
 
 
-def _coded_cost(sample: np.ndarray, step: float, parents: list[np.ndarray | None]) -> float:
-    """The bytes of `sample`, plus its error at the price of bits."""
-    out, kept = Writer(), cropped(sample, step)
-    levels, _ = write_levels(out, kept, step=step, parents=parents)
+def _rough_cost(core: np.ndarray, step: float) -> float:
+    """Bytes, plus the error at the price of bits, from the magnitudes alone."""
+    curve = Curve.of(core)
+    return curve.bytes(step) + curve.squared_error(step) / step**2 / PRICE / 8
+
+
+def _cost(
+    core: np.ndarray, step: float, parents: Sequence[np.ndarray | None], whole: int | None, cells: int
+) -> float:
+    """The rough cost of `core`, corrected by what the real coder makes of a sample."""
+    indices = _sample_indices(core.shape, whole, cells)
+    sample, out = _taken(core, indices), Writer()
+    kept = cropped(sample, step)
+    known = [
+        p if len(chosen) == n else None for p, chosen, n in zip(parents, indices, core.shape, strict=True)
+    ]
+    levels, _ = write_levels(out, kept, step=step, parents=known)
     misses = np.multiply(sample, 1 / step, dtype=np.float64)
     misses[tuple(map(slice, kept.shape))] -= levels
-    return len(out.data) + float(np.vdot(misses, misses)) / PRICE / 8
-
-
-def _rough_cost(sample: np.ndarray, step: float) -> float:
-    curve = Curve.of(sample)
-    return curve.bytes(step) + curve.squared_error(step) / step**2 / PRICE / 8
+    coded = len(out.data) + float(np.vdot(misses, misses)) / PRICE / 8
+    return (
+        coded if sample is core else coded * (_rough_cost(core, step) + 1) / (_rough_cost(sample, step) + 1)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,69 +107,80 @@ class _State:
     transforms: tuple[AxisTransform, ...]
     core: np.ndarray
 
+    def busy(self, step: float, whole: int | None = None) -> np.ndarray:
+        """The corner of the core that is not all zeros, uncut along the axis `whole`."""
+        box = cropped(self.core, step).shape
+        return self.core[tuple(slice(None if axis == whole else max(n, 1)) for axis, n in enumerate(box))]
+
+    def changed(self, axis: int, choice: Choice, transform: AxisTransform) -> "_State":
+        return _State(
+            (*self.choices[:axis], choice, *self.choices[axis + 1 :]),
+            (*self.transforms[:axis], transform, *self.transforms[axis + 1 :]),
+            transform.forward(self.transforms[axis].inverse(self.core, axis), axis),
+        )
+
 
 class _Search:
     def __init__(self, thorough: bool) -> None:
         self.thorough = thorough
-        self.cells = 1 << 18 if thorough else 1 << 16
+        self.coded_cells, self.seen_cells = (1 << 17, 1 << 21) if thorough else (1 << 16, 1 << 19)
 
     def cost(self, state: _State, step: float) -> float:
-        sample = _sample(state.core, cropped(state.core, step).shape, None, 4 * self.cells)
-        whole = [
-            t.parents() if t.n == n else None for t, n in zip(state.transforms, sample.shape, strict=True)
-        ]
-        coded = _coded_cost(sample, step, whole) * _rough_cost(state.core, step) / _rough_cost(sample, step)
-        return coded + sum(len(transform.stored) for transform in state.transforms)
+        busy, parents = state.busy(step), [transform.parents() for transform in state.transforms]
+        beyond = _rough_cost(state.core, step) - _rough_cost(busy, step)
+        bases = sum(len(transform.stored) for transform in state.transforms)
+        return _cost(busy, step, parents, None, 4 * self.coded_cells) + beyond + bases
 
     def improve(self, state: _State, axis: int, step: float) -> _State:
         """`state` with the best basis along `axis`."""
-        n, current = state.core.shape[axis], state.transforms[axis]
-        box = cropped(state.core, step).shape
-        sample = _sample(state.core, box, axis, self.cells)
-        busy = state.core[tuple(slice(None if a == axis else max(b, 1)) for a, b in enumerate(box))]
-        share = (_rough_cost(sample, step) + 1) / (_rough_cost(busy, step) + 1)
-        sample = current.inverse(sample, axis)
+        n, busy = state.core.shape[axis], state.busy(step, axis)
+        indices = _sample_indices(busy.shape, axis, self.seen_cells)
+        seen = np.ascontiguousarray(_taken(busy, indices))
+        share = (
+            1.0 if seen.size == busy.size else (_rough_cost(seen, step) + 1) / (_rough_cost(busy, step) + 1)
+        )
+        values = state.transforms[axis].inverse(seen, axis)
+        parents = [
+            t.parents() if seen.shape[a] == busy.shape[a] else None for a, t in enumerate(state.transforms)
+        ]
         costs: dict[Choice, tuple[float, AxisTransform]] = {}
 
         def attempt(choice: Choice, transform: AxisTransform) -> None:
-            parents = [transform.parents() if a == axis else None for a in range(sample.ndim)]
-            coded = _coded_cost(transform.forward(sample, axis), step, parents)
-            costs[choice] = coded + share * len(transform.stored), transform
+            parents[axis] = transform.parents()
+            coded = _cost(transform.forward(values, axis), step, parents, axis, self.coded_cells)
+            # A basis learned on a sample flatters that sample, so it pays more than the sample's share.
+            costs[choice] = coded + math.sqrt(share) * len(transform.stored), transform
 
         def best() -> Choice:
             return min(costs, key=lambda choice: costs[choice][0])
 
         # The rough cost misses what contexts gain, so it only rules out the hopeless.
-        fixed = [
-            AxisTransform(kind, n) for kind in Kind if kind != Kind.LEARNED and (n >= 16 or kind <= Kind.DCT)
-        ]
-        rough = {t: _rough_cost(t.forward(sample, axis), step) for t in fixed}
+        kinds = [kind for kind in Kind if kind != Kind.LEARNED and (n >= 16 or kind <= Kind.WAVELET)]
+        fixed = [AxisTransform(kind, n) for kind in kinds]
+        rough = {transform: _rough_cost(transform.forward(values, axis), step) for transform in fixed}
         for transform in sorted(fixed, key=rough.__getitem__)[: len(fixed) if self.thorough else 3]:
-            if rough[transform] <= 1.3 * min(rough.values()):
+            if rough[transform] <= 1.15 * min(rough.values()):
                 attempt(Choice(transform.kind), transform)
         if n <= LONGEST:
-            values = current.inverse(busy, axis) if self.thorough or share > 0.25 else sample
-            directions = {
+            found = {
                 levelled: learned.Directions.of(values, axis, step, levelled) for levelled in (False, True)
             }
-            for levelled, found in directions.items():
-                attempt(Choice(Kind.LEARNED, levelled), found.basis(Choice.care))
-            for factor in (0.25, 4.0):
-                tried = best()
-                while tried.kind == Kind.LEARNED and best() == tried and 1e-3 < tried.care < 50:
-                    tried = replace(tried, care=tried.care * factor)
-                    if tried in costs:
+            for levelled, directions in found.items():
+                attempt(Choice(Kind.LEARNED, levelled), directions.basis(Choice.care))
+            first = min(
+                (choice for choice in costs if choice.kind == Kind.LEARNED), key=lambda c: costs[c][0]
+            )
+            for factor in (0.25, 4.0) if costs[first][0] < 1.02 * costs[best()][0] else ():
+                last = first
+                while 1e-3 < last.care < 50:
+                    choice = replace(last, care=last.care * factor)
+                    attempt(choice, found[choice.levelled].basis(choice.care))
+                    if costs[choice][0] > 0.998 * costs[last][0]:
                         break
-                    attempt(tried, directions[tried.levelled].basis(tried.care))
+                    last = choice
         choice = best()
-        if choice == state.choices[axis] and choice.kind != Kind.LEARNED:
-            return state
-        transform = costs[choice][1]
-        return _State(
-            (*state.choices[:axis], choice, *state.choices[axis + 1 :]),
-            (*state.transforms[:axis], transform, *state.transforms[axis + 1 :]),
-            transform.forward(current.inverse(state.core, axis), axis),
-        )
+        unchanged = choice == state.choices[axis] and choice.kind != Kind.LEARNED
+        return state if unchanged else state.changed(axis, choice, costs[choice][1])
 
     def descend(self, state: _State, step_for: Callable[[np.ndarray], float]) -> _State:
         axes = [axis for axis, n in enumerate(state.core.shape) if n > 1]

@@ -9,11 +9,11 @@ from dsketch.codec import cells, search
 from dsketch.codec.cells import Rules
 from dsketch.codec.curve import Curve
 from dsketch.codec.encode import Encoded, Recipe, TileEncoder
+from dsketch.codec.exact import middle
 from dsketch.codec.goals import Goal, encode_tile, guess_step
 from dsketch.codec.tables import PRICE
 
 _PLATEAU_SHARE = 0.05
-_COARSENESS_FACTOR = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +58,24 @@ def _with_plateau(plain: TileEncoder, rules: Rules, goal: Goal) -> TileEncoder:
     return min(plain, masked, key=lambda encoder: _cost(encode_tile(encoder, Goal("step", step)), step))
 
 
-def _best_coarseness(encoder: TileEncoder, bound: float) -> float:
+def _best_coarseness(tile: TileEncoder, bound: float) -> float:
     """A finer model needs fewer corrections. Walk from the usual balance while the size falls."""
-    sizes: dict[float, int] = {}
+    recipe, sizes = tile.recipe, {}
+    factor = 1.25 if recipe.thorough else 1.6
+    encoder = tile if recipe.thorough else TileEncoder(middle(tile.data, 1 << 18), tile.rules, recipe)
 
     def size(coarseness: float) -> int:
         if coarseness not in sizes:
-            encoder.recipe = replace(encoder.recipe, coarseness=coarseness)
+            encoder.recipe = replace(recipe, coarseness=coarseness)
             sizes[coarseness] = len(encoder.within(bound).data)
         return sizes[coarseness]
 
     best = Recipe.coarseness
-    for factor in (1 / _COARSENESS_FACTOR, _COARSENESS_FACTOR) if encoder.recipe.thorough else ():
-        while abs(math.log(best)) < 2 and size(round(best * factor, 3)) < size(best):
-            best = round(best * factor, 3)
-    return 0.0 if size(0.0) < size(best) else best
+    for change in (factor, 1 / factor):
+        while abs(math.log(best)) < 2 and size(round(best * change, 3)) < size(best):
+            best = round(best * change, 3)
+    # A crop overstates what bases cost, so it must speak clearly against them.
+    return 0.0 if size(0.0) < size(best) * (1.0 if encoder is tile else 0.9) else best
 
 
 def study(data: np.ndarray, rules: Rules, goal: Goal, recipe: Recipe) -> Study:

@@ -50,7 +50,7 @@ def _sample(levels: np.ndarray, around: neighbours.Neighbourhood, every: int, ex
 
 def fit_weights(levels: np.ndarray, around: neighbours.Neighbourhood, exact: bool) -> np.ndarray:
     """The weights under which Laplace's law makes a sample of `levels` most likely."""
-    every = levels.size // _SAMPLES + 1
+    every = max(levels.size // _SAMPLES + 1, min(levels.size // 3000 + 1, 24))
     while np.gcd(every, levels.shape[1]) > 1:  # or the sample would keep to a few columns
         every += 1
     table = _sample(levels, around, every, exact) / 2**FRACTION

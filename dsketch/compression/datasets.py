@@ -19,6 +19,7 @@ from dsketch.compression.reader import VariableReader
 from dsketch.compression.storage import open_storage
 from dsketch.engine.paths import StorageOptions
 from dsketch.errors import UnknownNameError
+from dsketch.sources.cf import time_coder
 from dsketch.sources.datasets import listing
 
 
@@ -91,11 +92,11 @@ def _decoded(
     variables: dict[str, xr.Variable], attrs: dict[str, Any], decoders: dict[str, Any]
 ) -> xr.Dataset:
     """As `xarray.decode_cf`, but times that xarray cannot decode stay numbers, with a warning."""
-    if decoders.get("decode_times", True) is True and (stubborn := _undecodable_times(variables)):
-        warnings.warn(
-            f"xarray cannot decode the times in {listing(stubborn)}; they stay numbers", stacklevel=2
-        )
-        decoders = {**decoders, "decode_times": dict.fromkeys(stubborn, False)}
+    if decoders.get("decode_times", True) is True and decoders.get("use_cftime") is None:
+        coders = {name: time_coder(variable) for name, variable in variables.items()}
+        if stubborn := _undecodable_times(variables):
+            warnings.warn(f"xarray cannot decode the times in {listing(stubborn)}; they stay numbers", stacklevel=2)
+        decoders = {**decoders, "decode_times": coders | dict.fromkeys(stubborn, False)}
     decoded, attrs, labels = xr.conventions.decode_cf_variables(variables, attrs, **decoders)
     coords = {name: decoded[name] for name in decoded if name in labels or decoded[name].dims == (name,)}
     data = {name: variable for name, variable in decoded.items() if name not in coords}

@@ -16,6 +16,7 @@ from dsketch.sources.fingerprint import identity
 from dsketch.sources.lazy import LazyArray
 
 PACKING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+TIME_UNIT = "dsketch_time_unit"  # of dates that were not in nanoseconds, which CF has no attribute for
 _TICKS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
@@ -125,12 +126,20 @@ def unpacked(array: LazyArray) -> LazyArray:
     return replace(array, data=data, attrs=attrs)
 
 
+def time_coder(variable: xr.Variable) -> Any:
+    """The `decode_times` that gives dates their own resolution again. Takes the note of it off `variable`."""
+    unit = variable.attrs.pop(TIME_UNIT, None)
+    return xr.coders.CFDatetimeCoder(time_unit=unit) if unit in _TICKS else True
+
+
 def decoded(name: str, variable: xr.Variable) -> xr.Variable:
     """A small variable as xarray decodes it. Times that it cannot decode stay numbers."""
+    variable = variable.copy()
+    times = time_coder(variable)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return xr.conventions.decode_cf_variable(name, variable.copy(), stack_char_dim=True).load()
+            return xr.conventions.decode_cf_variable(name, variable.copy(), decode_times=times).load()
         except (ValueError, OverflowError, TypeError):
             return xr.conventions.decode_cf_variable(name, variable.copy(), decode_times=False).load()
 

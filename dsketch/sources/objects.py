@@ -18,7 +18,7 @@ import zarr
 from dsketch.engine.paths import absolute, is_url
 from dsketch.errors import InputError, InputTypeError
 from dsketch.sources import views
-from dsketch.sources.cf import encoded_times
+from dsketch.sources.cf import TIME_UNIT, encoded_times
 from dsketch.sources.contents import UNNAMED, Contents, is_small
 from dsketch.sources.flat import flat_array, fortran_chunks
 from dsketch.sources.lazy import LazyArray
@@ -204,4 +204,7 @@ def _without_times(variable: xr.Variable) -> xr.Variable:
             return variable
     if not variable._in_memory and variable.chunks is None:
         variable = variable.chunk(dict.fromkeys(variable.dims[:1], max(1, variable.shape[0] // 64)))
-    return encoded_times(variable, variable.encoding.get("units"), variable.encoding.get("calendar"))
+    numbers = encoded_times(variable, variable.encoding.get("units"), variable.encoding.get("calendar"))
+    if variable.dtype.kind == "M" and (unit := np.datetime_data(variable.dtype)[0]) != "ns":
+        numbers.attrs[TIME_UNIT] = unit
+    return numbers
