@@ -164,4 +164,4 @@ def row_factor(rows: np.ndarray) -> np.ndarray:
         # precision data does not have. Householder's QR keeps them, at several times the cost.
         if working_dtype(rows.dtype) != gram.dtype or squares[0] > 1e-8 * squares[-1]:
             return adjoint(vectors * np.sqrt(np.maximum(squares, 0)))
-    return np.linalg.qr(widened(rows), mode="r")
+    return np.asarray(np.linalg.qr(widened(rows), mode="r"))

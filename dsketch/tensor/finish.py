@@ -53,7 +53,7 @@ def finished(
             # Rounding errors are independent of one another and of the residual, so their squares add.
             factor -= factors[mode]
             weights = np.linalg.norm(unfold(core, mode), axis=1) ** 2
-            lost += float(np.vecdot(factor, factor, axis=0).real @ weights)
+            lost += float(np.vecdot(factor.T, factor.T).real @ weights)
     rounded = (core / scale).astype(dtype, order="C")
     return Model(rounded, factors, lost + squared_norm(rounded.astype(core.dtype) * scale - core))
 

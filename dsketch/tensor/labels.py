@@ -12,7 +12,7 @@ from dsketch.sources.lazy import LazyArray
 
 _MOST_LOADED_CELLS = 2**22
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-_DATE_TYPES = {
+_DATE_TYPES: dict[str, Any] = {
     "standard": cftime.DatetimeGregorian,
     "proleptic_gregorian": cftime.DatetimeProlepticGregorian,
     "julian": cftime.DatetimeJulian,

@@ -213,7 +213,7 @@ def _block_factor(short: int, title: str, block: Block) -> np.ndarray:
 
 
 def _stack_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.vstack([first, second]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([first, second]), mode="r"))
 
 
 def squared_residual(
