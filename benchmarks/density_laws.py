@@ -1,4 +1,4 @@
-"""The test densities of Peng, Khoo and Wang, with exact samplers, and the error of an estimate against them."""
+"""The test densities of Peng, Khoo and Wang, their samplers, and the error of an estimate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ def sine(d: int) -> Law:
 
 
 def ginzburg_landau(d: int, lam: float = 0.02) -> Law:
-    """A chain of double wells on [-2.5, 2.5]^d with both ends tied to 0, sampled link by link on a fine grid."""
+    """A chain of double wells on [-2.5, 2.5]^d with both ends tied to 0, sampled on a fine grid."""
     step, coupling = 5 / 1000, lam / 2 * (d + 1) ** 2 / 8
     grid = np.arange(-2.5 + step / 2, 2.5, step)
 

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from typing import Any
@@ -156,6 +157,11 @@ def _check(args: argparse.Namespace) -> None:
             raise InputError(
                 f"cannot write a plot as {redact(args.plot)}; end the name in .png, .pdf or .svg"
             )
+    for path in filter(None, (args.score_output, args.sample_output)):
+        if not re.search(r"\.(parquet|pq|(csv|tsv|txt)(\.gz)?)$", path.lower()):
+            raise InputError(
+                f"cannot write a table as {redact(path)}; end the name in .csv, .tsv or .parquet"
+            )
     outputs = [
         absolute(path) for path in (args.output, args.score_output, args.sample_output, args.plot) if path
     ]
@@ -183,7 +189,9 @@ def _model(args: argparse.Namespace, reading: dict[str, Any]) -> Any:
             if len(options.get(name, ())) == 1:
                 options[name] = options[name][0]
         model = DensityEstimator(seed=args.seed, **options)
-    return model.partial_fit(args.table, sample_weight=args.weights, **reading) if args.table else model
+    if not args.table:
+        return model
+    return (model.partial_fit if args.model else model.fit)(args.table, sample_weight=args.weights, **reading)
 
 
 def _score(model: Any, args: argparse.Namespace, reading: dict[str, Any]) -> float:

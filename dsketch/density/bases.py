@@ -30,7 +30,7 @@ def _legendre(u: np.ndarray, out: np.ndarray) -> None:
 
 @kernel(fastmath=True)
 def _fourier(u: np.ndarray, out: np.ndarray) -> None:
-    # 1, then sqrt(2) cos(2 pi k u) and sqrt(2) sin(2 pi k u) for k = 1, 2, ..., each pair turned from the last.
+    # 1, then sqrt(2) cos(2 pi k u) and sqrt(2) sin(2 pi k u) for k = 1, 2, ..., by rotation.
     for i in range(u.size):
         out[0, i] = 1.0
         cos, sin = np.cos(2.0 * np.pi * u[i]), np.sin(2.0 * np.pi * u[i])

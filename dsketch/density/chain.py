@@ -32,7 +32,7 @@ def _areas(nodes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """`height[k, node, state]` is coordinate k's density at a node, and `successor` the state that follows."""
+    """`height[k, node, state]` is coordinate k's density at a node; `successor` is the next state."""
 
     height: np.ndarray
     successor: np.ndarray
@@ -55,7 +55,8 @@ class Chain:
     def marginal(self, seen: Sequence[int]) -> "Marginal":
         """The density of the coordinates `seen`, which are in increasing order."""
         states = self.height.shape[2]
-        bridges, which = [], np.full(len(seen), -1)
+        bridges: list[np.ndarray] = []
+        which = np.full(len(seen), -1)
         for j, (start, stop) in enumerate(zip([-1, *seen], seen, strict=False)):
             if stop > start + 1:
                 bridge = np.eye(states)
@@ -108,7 +109,7 @@ def _pick(mass: np.ndarray, row: np.ndarray, uniform: np.ndarray) -> tuple[np.nd
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Some coordinates of a chain. `bridges[which[j]]` carries the state over those left out before the j-th."""
+    """Some coordinates of a chain. `bridges[which[j]]` carries the state over a gap before the j-th."""
 
     chain: Chain
     seen: np.ndarray
@@ -203,7 +204,8 @@ def build(train: Train, floor: float, states: int = STATES, successor: np.ndarra
         integral = core[:, 0] @ integrals[0]
         integrals.insert(0, integral / (np.linalg.norm(integral) or 1.0))
     height = np.ones(table.shape)
-    vectors, chance = np.ones((1, 1)), np.ones(1)  # of each state
+    vectors: np.ndarray = np.ones((1, 1))  # of each state
+    chance: np.ndarray = np.ones(1)
     for k, (core, integral) in enumerate(zip(train.cores, integrals, strict=True)):
         ahead = values[: core.shape[1]].T @ np.tensordot(vectors, core, 1)  # states x nodes x rank
         total = ahead @ integral @ areas
@@ -230,7 +232,7 @@ def build(train: Train, floor: float, states: int = STATES, successor: np.ndarra
 
 
 def _blend(
-    ahead: np.ndarray, raw: np.ndarray, kept: np.ndarray, spare: object, usual: np.ndarray
+    ahead: np.ndarray, raw: np.ndarray, kept: np.ndarray, spare: np.ndarray | float, usual: np.ndarray
 ) -> np.ndarray:
     trust = kept / (kept + spare)
     scale = np.divide(trust, raw, out=np.zeros(raw.shape), where=raw > 0)

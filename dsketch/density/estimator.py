@@ -30,7 +30,8 @@ class DensityEstimator(Estimator):
     """A probability density for a table of any length, by variance-reduced sketching.
 
     Every method that takes rows takes an array, a frame, an xarray object, or a path or URL; and the
-    keywords `table_options` and `storage_options` for files. What is None or "auto" is chosen on held-out rows.
+    keywords `table_options` and `storage_options` for files. What is None or "auto" is chosen on
+    held-out rows.
 
     Parameters
     ----------
@@ -78,12 +79,13 @@ class DensityEstimator(Estimator):
 
         `sample_weight` is a number for each row, or the name of the column of `X` that holds them.
         """
-        source = open_source(X, self.columns, weight=sample_weight, seed=self.seed, **reading)
-        settings = Settings.of(self.get_params(), source.columns.names)
-        source = source.within(settings.domain)
-        pilot, kept, notes = source.pilot()
-        source = source.narrowed(kept)
-        notes.warn()
+        return self._first_fit(X, sample_weight, reading, self.core)
+
+    def _first_fit(self, X: Any, weight: Any, reading: Mapping[str, Any], core: str) -> Self:
+        source = open_source(X, self.columns, weight=weight, seed=self.seed, **reading)
+        settings = Settings.of(self.get_params() | {"core": core}, source.columns.names)
+        source, pilot, kept, notes = source.within(settings.domain).survey()
+        notes.warn(stacklevel=4)
         with blas.single_threaded():  # the trials' matrices are too small to gain from threads
             fit = fit_density(pilot, settings.narrowed(kept), lambda plan: source.moments(plan)[0])
         return self._adopt(fit, source.columns, self.seed, notes)
@@ -105,9 +107,12 @@ class DensityEstimator(Estimator):
         return self._density
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, **reading: Any) -> Self:
-        """Add the rows of `X` in one pass, with the transform and the bases fixed. The first call is `fit`."""
+        """Add the rows of `X` in one pass, with the transformation and the bases fixed.
+
+        On an unfitted model this is `fit`, but `core="auto"` gives a train, whose sizes and ranks can grow.
+        """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, sample_weight, **reading)
+            return self._first_fit(X, sample_weight, reading, "train" if self.core == "auto" else self.core)
         moments, notes = self._moments_of(X, sample_weight, reading)
         fit = replace(self._fit, moments=self._fit.moments + moments)
         return self._adopt(fit, self._columns, self._seed, self.notes_ + notes)
@@ -127,7 +132,7 @@ class DensityEstimator(Estimator):
             raise InputError(f"cannot merge models of the columns {self.columns_} and {other.columns_}")
         if self._seed != other._seed or not storage.same_plan(self._fit.plan, other._fit.plan):
             raise InputError(
-                "cannot merge models with different bases or seeds; make the second with first.with_rows(table)"
+                "cannot merge models with different bases or seeds; make one by other.with_rows(table)"
             )
         return self._like(self._fit.moments + other._fit.moments, self.notes_ + other.notes_)
 
@@ -149,7 +154,7 @@ class DensityEstimator(Estimator):
         return self._whole.pdf(X, **reading)
 
     def score_samples(self, X: Any, **reading: Any) -> np.ndarray:
-        """The log density at each row: finite everywhere, unless a domain was set. NaN for a row with a blank."""
+        """The log density at each row: finite, unless a domain was set. NaN for a row with a blank."""
         return self._whole.score_samples(X, **reading)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **reading: Any) -> float:
@@ -216,6 +221,6 @@ class DensityEstimator(Estimator):
     def _repr_html_(self) -> str:
         if not self.__sklearn_is_fitted__():
             return super()._repr_html_()
-        title = f"DensityEstimator of {self.n_samples_:,} rows: {self.transformation_} transform, {self.core_} core"
+        title = f"{self.n_samples_:,} rows, {self.transformation_} transformation, {self.core_} core"
         rows = zip(self.columns_, self.basis_sizes_, self.ranks_, strict=True)
         return html_table(rows, ("column", "basis size", "rank"), title)

@@ -1,4 +1,4 @@
-"""Fitting a density: trials on the pilot sample choose the plan, and one or two sums over the table fill it."""
+"""Fitting a density: trials on the pilot sample choose the plan, and sums over the table fill it."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,6 +24,8 @@ _USUAL_SIZE = 64
 _TRIAL_ROWS = 2**14
 _TRIAL_STATES = 48
 _FLOORS = (1e-4, 1e-3, 0.004, 0.015, 0.05, 0.15, 0.4)
+# A floor lowers every peak, so it must gain this many nats for each unit of mass that it moves.
+_FLOOR_PRICE = 0.15
 _DAMPINGS = (0.1, 0.2, 0.4)
 # In nats a column, what a transform must gain over a simpler one. Whitening costs exact marginals.
 _MARGINS = {"quantile": 0.005, "whiten": 0.01}
@@ -37,7 +39,7 @@ class Fit:
     moments: Moments
     settings: Settings
     damping: float = 0.0
-    floor: float = 0.02
+    floor: float = 0.03
 
     @property
     def core(self) -> str:
@@ -105,15 +107,15 @@ def transforms(pilot: Pilot, settings: Settings, whiten: bool = True) -> Iterato
     """The transforms that `settings` allow, the simplest first."""
     wanted = settings.transform
     if settings.domain is not None and settings.core == "tucker":  # nothing here may depend on the data
-        yield transform.linear(*settings.domain, 0.0, np.arange(len(pilot.low)))
+        yield transform.linear(settings.domain, 0.0, np.arange(len(pilot.low)))
         return
     quantiles = transform.quantile(pilot.rows)
     if settings.domain is not None:
-        yield transform.linear(*settings.domain, 0.0, quantiles.order)
+        yield transform.linear(settings.domain, 0.0, quantiles.order)
     elif wanted in ("auto", "linear"):
         # A new row lies beyond the range of n others, on a given side, with a chance of 1 / (n + 1).
         distinct = pilot.count if len(pilot.rows) == PILOT_ROWS else len(pilot.rows)
-        yield transform.linear(pilot.low, pilot.high, 1 / (distinct + 1), quantiles.order)
+        yield transform.linear(np.array([pilot.low, pilot.high]), 1 / (distinct + 1), quantiles.order)
     if wanted in ("auto", "quantile"):
         yield quantiles
     if wanted == "whiten" or (wanted == "auto" and whiten and len(pilot.low) > 1):
@@ -144,10 +146,10 @@ def enlarged(plan: Sketcher, trial: Fit) -> Sketcher:
 
 def _best_transform(options: list[Transform], settings: Settings, train: Rows, held: Rows) -> Fit:
     best = sketch_rows(options[0], settings, train)
-    best_scores = best.scores(held)
+    best_scores = replace(best, damping=_DAMPINGS[0]).scores(held)
     for option in options[1:]:
         trial = sketch_rows(option, settings, train)
-        scores = trial.scores(held)
+        scores = replace(trial, damping=_DAMPINGS[0]).scores(held)
         # The transforms have seen the held-out rows, which flatters each by its parameters over the rows.
         flattery = (option.parameters - best.plan.transform.parameters) / (4 * held.effective)
         if is_better(
@@ -174,7 +176,8 @@ def _tuned(fit: Fit, held: Rows) -> Fit:
     for floor in floors[1:]:
         trial = replace(fit, floor=floor)
         trial_scores = trial.scores(held)
-        if is_better(trial_scores, scores, held.shares, 0.5):
+        price = _FLOOR_PRICE * (floor - fit.floor) * len(fit.factors)
+        if is_better(trial_scores, scores, held.shares, 1.2, price):
             fit, scores = trial, trial_scores
         elif is_better(scores, trial_scores, held.shares, 1):
             break

@@ -71,7 +71,7 @@ class _Trial:
         if math.prod(plan.shapes[0]) > (_MOST_CELLS if fit.settings.core == "tucker" else _USUAL_CELLS):
             if fit.settings.core == "tucker":
                 raise InputError(
-                    f'a core of {plan.shapes[0]} is too large to solve for; pass a smaller rank, or core="train"'
+                    f'a core of {plan.shapes[0]} is too large to solve for; lower rank, or pass core="train"'
                 )
             return fit, fit.train()
         moments = total(plan, replace(self.prepare, design=None))
@@ -82,7 +82,7 @@ class _Trial:
 
 
 def _with_constant(factor: np.ndarray) -> np.ndarray:
-    """The values were centred, so the constant is among the functions even where the sketch does not show it."""
+    """Centring adds a constant to the function, whether or not the sketch shows it."""
     return np.linalg.qr(np.hstack([np.eye(len(factor), 1), factor]))[0]
 
 
@@ -151,14 +151,12 @@ class FunctionEstimator(Estimator):
         self.columns, self.seed = columns, seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **reading: Any) -> Self:
-        """Fit in two or three passes. `y` and `sample_weight` are a number for each row, or a column's name."""
+        """Fit in two or three passes. `y` and `sample_weight` are a number a row, or a column's name."""
         source = open_source(
             X, self.columns, target=_given(y), weight=sample_weight, seed=self.seed, **reading
         )
         settings = Settings.of(self.get_params(), source.columns.names, ("linear", "quantile"))
-        source = source.within(settings.domain)
-        pilot, kept, notes = source.pilot()
-        source = source.narrowed(kept)
+        source, pilot, kept, notes = source.within(settings.domain).survey()
         notes.warn()
         with blas.single_threaded():
             fit, train, centre = _fit_function(

@@ -49,9 +49,10 @@ class _Reader:
             outside = ((values < self.domain[0]) | (values > self.domain[1])) & (weight > 0)[:, None]
             if outside.any():
                 row, j = divmod(int(outside.argmax()), outside.shape[1])
+                name, (low, high) = piece.names[self.kept[j]], self.domain[:, j]
                 raise InputError(
-                    f'{piece.place(row)} has {values[row, j]} in column "{piece.names[self.kept[j]]}", outside '
-                    f"the domain ({self.domain[0, j]}, {self.domain[1, j]}); widen it, or leave it to the data"
+                    f'{piece.place(row)} has {values[row, j]} in column "{name}", outside the domain '
+                    f"({low}, {high}); widen it, or leave it to the data"
                 )
         return Rows.of(values, weight, self.key, _extra(self.target, "y", piece))
 
@@ -113,8 +114,8 @@ class Source:
         )
         return Rows(values, weight, hashes)
 
-    def pilot(self) -> tuple[Pilot, np.ndarray, TableNotes]:
-        """The first pass: a sample of the columns that vary, which those are, and what was left out."""
+    def survey(self) -> tuple["Source", Pilot, np.ndarray, TableNotes]:
+        """The first pass: the source of the columns that vary, its sample, their places, and notes."""
         size = 8 * PILOT_ROWS * (len(self.view.names) + 3)
         pilot, notes = self.total(Pilot.of, "sampling rows", size)
         if not pilot.count:
@@ -139,15 +140,10 @@ class Source:
             rows = Rows.of(values, pilot.rows.weight, self.reader.key, pilot.rows.signal)
             pilot = Pilot(rows[np.argsort(rows.hashes)], pilot.low[kept], pilot.high[kept], pilot.count)
         remark = ("constant columns are left out of the model",) if constants else ()
-        return pilot, kept, replace(notes, constants=constants, remarks=notes.remarks + remark)
-
-    def narrowed(self, kept: np.ndarray) -> "Source":
+        notes = replace(notes, constants=constants, remarks=notes.remarks + remark)
         domain = None if self.reader.domain is None else self.reader.domain[:, kept]
-        return Source(
-            self.columns.narrowed(kept),
-            self.view,
-            replace(self.reader, kept=self.reader.kept[kept], domain=domain),
-        )
+        reader = replace(self.reader, kept=self.reader.kept[kept], domain=domain)
+        return Source(self.columns.narrowed(kept), self.view, reader), pilot, kept, notes
 
 
 def _noted(function: Callable[[Rows], Any], reader: _Reader, piece: NumericPiece) -> tuple[Any, TableNotes]:

@@ -98,8 +98,7 @@ class KernelDensity(Estimator):
         scale = choice("scale", self.scale, ("covariance", "deviation", "none"))
         bandwidth = None if self.bandwidth is None else positive("bandwidth", self.bandwidth)
         source = open_source(X, self.columns, weight=sample_weight, seed=self.seed, **reading)
-        pilot, kept, notes = source.pilot()
-        source = source.narrowed(kept)
+        source, pilot, _, notes = source.survey()
         notes.warn()
         rows = source.read(pilot.count)
         centre = rows.shares @ rows.values

@@ -34,7 +34,14 @@ class Step:
     weights: np.ndarray
 
     def __call__(self, earlier: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        values = self.weights @ _features(self.pairs, earlier, basis)
+        rank, width, degrees = len(self.weights), len(earlier), int(self.pairs[1].max()) + 1
+        if rank * width > self.pairs.shape[1]:
+            values = self.weights @ _features(self.pairs, earlier, basis)
+        else:  # summing over the degrees first moves less memory
+            dense = np.zeros((rank, width, degrees))
+            dense[:, *self.pairs] = self.weights
+            sums = dense.reshape(-1, degrees) @ basis[:degrees]
+            values = np.einsum("ran,an->rn", sums.reshape(rank, width, -1), earlier)
         return np.clip(values, -_LIMIT, _LIMIT, out=values)
 
 
@@ -68,7 +75,7 @@ def _features(pairs: np.ndarray, earlier: np.ndarray, basis: np.ndarray) -> np.n
 
 
 def choose(basis: str, u: np.ndarray, rows: Rows, least_rank: int) -> Probes:
-    """Test functions from `rows`, whose images are `u`; `least_rank` or more to a side, if there are as many."""
+    """Test functions from `rows`, whose images are `u`; at least `least_rank` a side, if possible."""
     budget = int(np.clip(rows.effective / 25, 4, _MOST_FEATURES))
     budget = max(budget, 2 * least_rank)
     values = [bases.evaluate(basis, row, DEGREES).astype(np.float32) for row in u]
@@ -91,36 +98,43 @@ def _sweep(
     least_rank: int,
 ) -> tuple[Step, ...]:
     root = np.sqrt(rows.shares).astype(np.float32)
-    signed = root if rows.signal is None else (root * rows.signal).astype(np.float32)
-    noise = float(np.linalg.norm(signed) / np.sqrt(rows.effective)) or 1.0
+    # Only ratios matter, and single precision has little range.
+    signal = np.ones(1) if rows.signal is None else rows.signal / (np.abs(rows.signal).max() or 1.0)
     steps, earlier = [], values[0][:1]
     for k in range(len(values) - 1):
         pairs = _pairs(len(earlier), budget)
-        near, far = _features(pairs, earlier, values[k]), targets(k)
-        near_white, far_white = (_whitening(side * root, rows.effective) for side in (near, far))
-        moments = near_white @ ((near * root) @ (far * signed).T) @ far_white.T
-        directions = _directions(moments[1:] / noise, least_rank)
+        near = _features(pairs, earlier, values[k])
+        near_white, near_rows = _whitened(near * root, rows.effective)
+        far_rows = _whitened(targets(k) * root, rows.effective)[1]
+        far_rows *= signal.astype(np.float32)
+        moments = (near_rows[1:] @ far_rows.T).astype(np.float64)
+        # Each moment's own variance: one that a few rows make up is not believed, however large.
+        variance = np.square(near_rows[1:], out=near_rows[1:]) @ np.square(far_rows, out=far_rows).T
+        directions = _directions(moments, variance.astype(np.float64), least_rank)
         weights = np.vstack([np.eye(1, len(near)), directions.T @ near_white[1:]])
         steps.append(Step(pairs, weights))
         earlier = np.clip(weights.astype(np.float32) @ near, -_LIMIT, _LIMIT)
     return tuple(steps)
 
 
-def _whitening(features: np.ndarray, effective: float) -> np.ndarray:
-    """Gram-Schmidt in the features' order. The ridge mutes combinations that live on a few rows."""
+def _whitened(features: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt in order: its matrix and its result. The ridge mutes combinations that few rows show."""
     gram = (features @ features.T).astype(np.float64)
     ridge = 0.01 + 4 * len(gram) / effective + 1e-4 * np.diag(gram)
     ridge[0] = 0
-    return solve_triangular(np.linalg.cholesky(gram + np.diag(ridge)), np.eye(len(gram)), lower=True)
+    matrix = solve_triangular(np.linalg.cholesky(gram + np.diag(ridge)), np.eye(len(gram)), lower=True)
+    return matrix, matrix.astype(np.float32) @ features
 
 
-def _directions(moments: np.ndarray, least_rank: int) -> np.ndarray:
-    """The leading left singular vectors of moments given in standard errors, once noise is shrunk away."""
-    clear = moments * np.maximum(1 - 9 / np.maximum(moments**2, 1e-30), 0)
-    # What is too weak to be seen yet most likely has a low order.
-    prior = 0.5 / np.outer(1 + np.arange(len(moments)) / 2, 1 + np.arange(moments.shape[1]) / 2)
-    vectors, strengths, _ = np.linalg.svd(clear + prior * (moments - clear), full_matrices=False)
-    return vectors[:, : max(least_rank - 1, min(int((strengths > 3).sum()), _MOST_RANK)) + _SPARE]
+def _directions(moments: np.ndarray, variance: np.ndarray, least_rank: int) -> np.ndarray:
+    """The leading left singular vectors of `moments`, once noise is shrunk away."""
+    # A moment of low order needs 2.5 standard errors to count. Those of high order are many, and need 4.5.
+    order = np.outer(1 + np.arange(len(moments)) / 2, 1 + np.arange(moments.shape[1]) / 2)
+    clear = moments * np.maximum(1 - (6 + 1.7 * np.log(order)) * variance / np.maximum(moments**2, 1e-60), 0)
+    # What is too weak to be seen yet most likely has a low order too.
+    vectors, strengths, _ = np.linalg.svd(clear + 0.5 / order * (moments - clear), full_matrices=False)
+    seen = int((strengths > 3 * np.sqrt(variance[0, 0])).sum())
+    return vectors[:, : max(least_rank - 1, min(seen, _MOST_RANK)) + _SPARE]
 
 
 @lru_cache(maxsize=256)

@@ -40,7 +40,8 @@ class Columns:
         if table.has_header and (self.named or set(self.names) <= set(table.names)):
             if missing := [name for name in self.names if name not in table.names]:
                 raise InputError(
-                    f"{table.title} lacks the model's column(s) {listing(missing)}; it has {listing(table.names)}"
+                    f"{table.title} lacks the model's column(s) {listing(missing)}; "
+                    f"it has {listing(table.names)}"
                 )
             return [table.names.index(name) for name in self.names]
         rest = [j for j in range(len(table.names)) if j not in others]

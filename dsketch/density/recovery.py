@@ -15,7 +15,7 @@ Wanted = Sequence[int | None]  # one entry a coordinate; None is chosen from the
 
 @dataclass(frozen=True, eq=False)
 class Train:
-    """A function on the unit cube: the product over k of the matrices sum_i cores[k][:, i, :] basis_i(u_k)."""
+    """A function on the cube: the product over k of the matrices sum_i cores[k][:, i, :] basis_i(u_k)."""
 
     basis: str
     cores: tuple[np.ndarray, ...]

@@ -62,6 +62,8 @@ def unpack_transform(meta: Meta, arrays: Arrays) -> Transform:
     )
     if sorted(meta["order"]) != list(range(len(change.inner))):
         raise ValueError("its order of columns is no permutation")
+    if change.mixing is not None and (change.mixing.shape != (len(change.outer),) * 2 or not change.outer):
+        raise ValueError("its whitening is misshapen")
     change.forward(np.zeros((1, len(change.order))))  # fails on misshapen maps
     return change
 
@@ -82,7 +84,10 @@ def _unpack_plan(meta: Meta, arrays: Arrays) -> Sketcher | Projector:
     change, basis = unpack_transform(meta, arrays), choice("basis", meta["basis"], BASES)
     count = len(change.order)
     if meta["core"] == "tucker":
-        return Projector(change, basis, unlisted("factor", arrays, count))
+        factors = unlisted("factor", arrays, count)
+        if not all(np.allclose(factor.T @ factor, np.eye(factor.shape[1])) for factor in factors):
+            raise ValueError("its factors are not orthonormal")
+        return Projector(change, basis, factors)
     sides = [
         tuple(
             map(

@@ -74,8 +74,8 @@ def invert(maps: Sequence[Map], images: np.ndarray) -> np.ndarray:
     return np.array([each.inverse(row) for each, row in zip(maps, images, strict=True)]).reshape(images.shape)
 
 
-def linear(low: np.ndarray, high: np.ndarray, tail: float, order: np.ndarray) -> Transform:
-    return Transform("linear", order, tuple(Box(np.array([low[j], high[j], tail])) for j in order))
+def linear(bounds: np.ndarray, tail: float, order: np.ndarray) -> Transform:
+    return Transform("linear", order, tuple(Box(np.append(bounds[:, j], tail)) for j in order))
 
 
 def quantile(rows: Rows) -> Transform:
