@@ -12,15 +12,16 @@ import numpy as np
 from embed_adversary import STARTS, Adversary, Pullback, distortion, expand, push
 from harness import scratch_dir, show
 
-from dsketch.embed import MedianSketch, median_sketch
+from dsketch.embed import MedianSketch, PointSet, median_sketch, sketch_size
 from dsketch.engine.grid import Shape
 
 EPS, DELTA, SEEDS = 0.1, 0.05, 200
 LENGTH, MEASUREMENTS, COMMITTEES, ORDERS = 16, 3840, (1, 5, 15), range(3, 9)
 
 
-def sized(kind: str, shape: Shape, rank: int) -> None:
-    rng = np.random.default_rng(0)
+def trial(kind: str, shape: Shape, rank: int, seed: int) -> dict[str, float]:
+    """One seed's relative error in each case."""
+    rng = np.random.default_rng(seed)
 
     def random_factors() -> list[np.ndarray]:
         return [rng.normal(size=(n, rank)) for n in shape]
@@ -28,27 +29,30 @@ def sized(kind: str, shape: Shape, rank: int) -> None:
     def spikes() -> list[np.ndarray]:
         return [np.eye(n)[:, rng.integers(n, size=rank)] * rng.uniform(1, 2, rank) for n in shape]
 
-    errors: dict[str, list[float]] = {}
-    for seed in range(SEEDS):
-        planted, weights = random_factors(), np.ones(rank)
-        x, spiky = expand(planted), expand(spikes())
-        sketch, of_spikes = (
-            median_sketch(t, eps=EPS, delta=DELTA, rank=rank, kind=kind, seed=seed) for t in (x, spiky)
-        )
-        adversary, start = Adversary(sketch, rng), STARTS[seed % len(STARTS)]
-        found = {
-            "a random model": distortion(sketch, x, (weights, random_factors())),
-            "a rank-1 difference": distortion(sketch, x, (np.r_[1.001, weights[1:]], planted)),
-            "spiky tensor and model": distortion(of_spikes, spiky, (weights, spikes())),
-            "optimised to seem near": distortion(sketch, x, adversary.cp_model(x, rank, -1, start, 60)),
-            "optimised to seem far": distortion(sketch, x, adversary.cp_model(x, rank, 1, start, 60)),
-        }
-        for case, error in (found | {"all five at once": max(found.values())}).items():
-            errors.setdefault(case, []).append(error)
+    planted, weights = random_factors(), np.ones(rank)
+    x, spiky = expand(planted), expand(spikes())
+    sketch, of_spikes = (
+        median_sketch(t, eps=EPS, delta=DELTA, rank=rank, kind=kind, seed=seed) for t in (x, spiky)
+    )
+    adversary, start = Adversary(sketch, rng), STARTS[seed % len(STARTS)]
+    found = {
+        "a random model": distortion(sketch, x, (weights, random_factors())),
+        "a rank-1 difference": distortion(sketch, x, (np.r_[1.001, weights[1:]], planted)),
+        "spiky tensor and model": distortion(of_spikes, spiky, (weights, spikes())),
+        "optimised to seem near": distortion(sketch, x, adversary.cp_model(x, rank, -1, start, 60)),
+        "optimised to seem far": distortion(sketch, x, adversary.cp_model(x, rank, 1, start, 60)),
+    }
+    return found | {"all five at once": max(found.values())}
+
+
+def sized(kind: str, shape: Shape, rank: int) -> None:
+    trials = [trial(kind, shape, rank, seed) for seed in range(SEEDS)]
+    errors = {case: np.array([found[case] for found in trials]) for case in trials[0]}
+    size = sketch_size(PointSet.cp(shape, rank), eps=EPS, delta=DELTA, kind=kind)
     show(
-        f"{kind}, shape {shape}, rank={rank}, eps={EPS}: {sketch.committee} members of {sketch.size} rows",
+        f"{kind}, shape {shape}, rank={rank}, eps={EPS}: {size.committee} members of {size.size} rows",
         ("case", f"of {SEEDS} seeds within eps", "median error", "worst error"),
-        [(case, sum(e <= EPS for e in each), np.median(each), max(each)) for case, each in errors.items()],
+        [(case, np.sum(each <= EPS), np.median(each), each.max()) for case, each in errors.items()],
     )
 
 
@@ -117,8 +121,8 @@ def orders() -> None:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "eps=")  # the tensors are small, so that 200 seeds can be attacked
     sections = {
-        "tree": partial(sized, "tree", (20, 20, 20), 2),
-        "khatri_rao": partial(sized, "khatri_rao", (6, 6, 6), 2),
+        "tree": partial(sized, "tree", (16, 16, 16), 2),
+        "khatri_rao": partial(sized, "khatri_rao", (5, 5, 5), 1),
         "orders": orders,
     }
     for name in sys.argv[1:] or sections:

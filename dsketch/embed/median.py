@@ -5,7 +5,7 @@ import copy
 import math
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,6 +110,8 @@ class MedianSketch(Summarised):
         """
         if (single := as_model(model, self.shape)) is not None:
             return float(self._distances([single])[0])
+        if isinstance(model, Iterator):
+            model = list(model)
         if not isinstance(model, list | tuple):
             return float(self._distances([model])[0])
         if model and all(getattr(item, "ndim", 0) == 2 and item.shape != self.shape for item in model):

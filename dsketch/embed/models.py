@@ -17,16 +17,25 @@ from dsketch.errors import InputError, InputTypeError
 FORMS = "a CP model (weights, factors), a Tucker model (core, factors) or a list of tensor-train cores"
 
 
-@dataclass(frozen=True, eq=False)
-class CP:
-    """The sum over r of weights[r] factors[0][:, r] x factors[1][:, r] x ..."""
+class _Factored:
+    """A model with one (length, rank) matrix for each mode."""
 
-    weights: np.ndarray
     factors: list[np.ndarray]
 
     @property
     def shape(self) -> Shape:
         return tuple(len(factor) for factor in self.factors)
+
+    def leaf(self, mode: int) -> np.ndarray:
+        return self.factors[mode].T
+
+
+@dataclass(frozen=True, eq=False)
+class CP(_Factored):
+    """The sum over r of weights[r] factors[0][:, r] x factors[1][:, r] x ..."""
+
+    weights: np.ndarray
+    factors: list[np.ndarray]
 
     @property
     def dtype(self) -> np.dtype:
@@ -36,9 +45,6 @@ class CP:
     def width(self) -> int:
         """The most numbers that one row of an operator holds at a time."""
         return len(self.weights)
-
-    def leaf(self, mode: int) -> np.ndarray:
-        return self.factors[mode].T
 
     def join(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return left * right
@@ -54,15 +60,11 @@ class CP:
 
 
 @dataclass(frozen=True, eq=False)
-class Tucker:
+class Tucker(_Factored):
     """`core` with factors[j] applied along mode j."""
 
     core: np.ndarray
     factors: list[np.ndarray]
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(len(factor) for factor in self.factors)
 
     @property
     def dtype(self) -> np.dtype:
@@ -72,9 +74,6 @@ class Tucker:
     def width(self) -> int:
         half = middle(0, self.core.ndim)
         return max(math.prod(self.core.shape[:half]), math.prod(self.core.shape[half:]))
-
-    def leaf(self, mode: int) -> np.ndarray:
-        return self.factors[mode].T
 
     def join(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return (left[:, None] * right).reshape(-1, *left.shape[1:])
@@ -160,6 +159,13 @@ def _recognise(value: Any, shape: Shape | None) -> Model | None:
     if isinstance(value, list | tuple):
         if _is_pair(value) and not _is_model(value[1]):
             return _pair(*value)
+        if (
+            len(value) == 2
+            and getattr(value[1], "ndim", 0) == 3
+            and _is_head(value[0])
+            and np.ndim(value[0]) < 2
+        ):
+            return _pair(*value)  # factors of one shape, stacked
         # Three-way arrays that all have the sketched shape are a batch of dense tensors.
         if value and all(getattr(core, "ndim", 0) == 3 for core in value):
             return None if all(core.shape == shape for core in value) else _train(value)
@@ -190,7 +196,7 @@ def _is_head(value: Any) -> bool:
     """Whether `value` can be the weights or the core of a pair."""
     if isinstance(value, list | tuple):
         return all(isinstance(item, numbers.Number) for item in value)
-    return value is None or hasattr(value, "ndim")
+    return value is None or isinstance(value, numbers.Number) or hasattr(value, "ndim")
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

@@ -18,9 +18,8 @@ from dsketch.engine.arguments import axes_or_new, choice, optional_module, whole
 from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Shape
 from dsketch.engine.paths import PathLike, StorageOptions
-from dsketch.errors import InputError, UnknownNameError
+from dsketch.errors import InputError, InputTypeError, UnknownNameError
 from dsketch.tensor import cp_als
-from dsketch.tensor.checks import whole_numbers
 from dsketch.tensor.contract import widened
 from dsketch.tensor.cp_fit import Candidate, best_fit, checked_rank
 from dsketch.tensor.labels import Labels
@@ -106,7 +105,9 @@ class CP(Summarised):
         -------
         RankScan
         """
-        wanted = sorted({checked_rank("rank", rank, self.shape) for rank in whole_numbers("ranks", ranks, 1)})
+        if not np.iterable(ranks):
+            raise InputTypeError(f"ranks must be a list or a range, as in range(1, 11), not {ranks!r}")
+        wanted = sorted({checked_rank("rank", rank, self.shape) for rank in ranks})
         if not wanted:
             raise InputError("ranks is empty; pass at least one, as in range(1, 11)")
         restarts = self._restarts if restarts is None else whole_number("restarts", restarts)

@@ -116,6 +116,8 @@ def test_every_form_of_model_and_batches():
     ):
         np.testing.assert_allclose(sketch.distance(pair), [sketch.distance(one) for one in pair], atol=1e-12)
     assert sketch.distance([]).shape == (0,)
+    np.testing.assert_allclose(sketch.distance(iter(forms[:2])), [expected] * 2)
+    assert median_sketch(np.full((4, 4, 4), 2), **SMALL).distance((2, np.ones((3, 4, 1)))) < 1e-12
 
 
 def test_one_pass_on_any_chunks_and_scheduler(tmp_path, request):

@@ -93,6 +93,8 @@ def test_three_passes_and_none_for_a_scan():
     np.testing.assert_array_equal(scan.plot().lines[0].get_ydata(), scan.errors)
     with pytest.raises(InputError, match="was not scanned"):
         scan[9]
+    with pytest.raises(InputTypeError, match="list or a range"):
+        model.scan(3)
 
 
 def test_a_scan_beyond_the_core_warns():
