@@ -66,6 +66,10 @@ class Claim:
         storage.put(self.lease, b"1")
         return storage.create(self.key, json_bytes(asdict(self)))
 
+    def stands(self, storage: Storage) -> bool:
+        """Whether the file is this writer's. A store with no conditional write lets another replace it."""
+        return Claim.read(storage, self.number) == self
+
     def revoke(self, storage: Storage) -> None:
         if self.folder:
             storage.remove(self.lease.rpartition("/")[0])

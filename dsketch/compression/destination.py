@@ -25,7 +25,15 @@ from dsketch.compression.manifest import (
 )
 from dsketch.compression.storage import InZarrStore, Storage
 from dsketch.engine import cluster, paths
-from dsketch.errors import ClusterError, DSketchError, ExistsError, FormatError, InputError, ReadError
+from dsketch.errors import (
+    ClusterError,
+    DSketchError,
+    ExistsError,
+    FormatError,
+    InputError,
+    NotFoundError,
+    ReadError,
+)
 
 _ZARR_MARKS = {METADATA, ".zgroup", ".zarray"}
 _WAYS_OUT = "pass resume=True (--resume) to finish that, or overwrite=True (--overwrite) to start again"
@@ -85,7 +93,9 @@ class Destination:
     def __init__(self, storage: Storage, *, overwrite: bool, resume: bool, append: bool) -> None:
         _require_reachable(storage)
         if storage.is_file():
-            raise ExistsError(f"{storage} exists and is a file, while a store is a folder; remove it first")
+            raise ExistsError(
+                f"{storage} exists and is a file, while a store is a folder; name another place"
+            )
         self.storage, self._overwrite, self._resume, self._append = storage, overwrite, resume, append
         self._root, self._children = storage.get(METADATA), storage.children()
         try:
@@ -94,6 +104,10 @@ class Destination:
         except FormatError:  # damaged, which does not keep it from being replaced
             self.earlier, self._foreign = None, False
         if append and self.earlier is None:
+            if not self._children:
+                raise NotFoundError(
+                    f"{storage} does not exist, or is empty; write the first part without append_dim"
+                )
             read_manifest(storage)  # raises the error that says what is there
         self._claims = [Claim.read(storage, number) for number in sorted(_numbers(self._children, CLAIM))]
         self._last = self._claims[-1] if self._claims else None
@@ -163,18 +177,21 @@ class Destination:
                 raise
 
     def _take(self, claim: Claim) -> None:
-        if not claim.make(self.storage):
-            raise ExistsError(f"another writer has just claimed {self.storage}; wait for it to end")
-        for earlier in self._claims:
-            earlier.revoke(self.storage)
-        if self._is_overtaken(claim):
-            self.storage.remove(claim.key)
-            raise ExistsError(f"another writer has just been at {self.storage}; look at it, and try again")
-        cluster.require_on_workers(partial(_unseen, self.storage, claim.lease))
+        storage = self.storage
+        if claim.make(storage):
+            for earlier in self._claims:
+                earlier.revoke(storage)
+            if not self._is_overtaken(claim):
+                cluster.require_on_workers(partial(_unseen, storage, claim.lease))
+                return
+            if claim.stands(storage):
+                storage.remove(claim.key)
+        raise ExistsError(f"another writer has just claimed {storage}; wait for it to end")
 
     def _is_overtaken(self, claim: Claim) -> bool:
-        newest = max(_numbers(self.storage.children(), CLAIM), default=0)
-        return newest != claim.number or self.storage.get(METADATA) != self._root
+        storage = self.storage
+        newest = max(_numbers(storage.children(), CLAIM), default=0)
+        return newest != claim.number or storage.get(METADATA) != self._root or not claim.stands(storage)
 
     def _commit(self, leased: Storage, claim: Claim, manifest: Manifest) -> None:
         leased.put(f"{claim.folder}/{METADATA}", group_metadata())
@@ -190,7 +207,7 @@ class Destination:
         """
         storage = self.storage
         claim.revoke(storage)
-        if Claim.read(storage, claim.number) == claim:
+        if claim.stands(storage):
             if self._is_overtaken(claim):
                 return  # the folder is committed, or may be another writer's, who will tidy up
             if hopeless or not storage.children(claim.folder):

@@ -1,6 +1,9 @@
+import itertools
 import operator
 import os
+import threading
 from functools import partial
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -9,6 +12,7 @@ import pytest
 import zarr
 
 from dsketch.engine import parts as parts_module
+from dsketch.engine import switch
 from dsketch.engine.cluster import pin
 from dsketch.engine.memory import Footprint
 from dsketch.engine.parts import LazyParts, Part
@@ -98,3 +102,24 @@ def test_lasting_failure_names_the_chunk(no_waiting, tmp_path):
     (tmp_path / "a/c/1/0").write_bytes(b"junk")
     with pytest.raises(ReadError, match=r"chunk \[2:4, 0:4\]"):
         gather(as_array(array).blocks((2, 4)), str, label="test")
+
+
+def test_a_failed_pass_returns_once_its_other_task_has_stopped(monkeypatch):
+    reading, stopped, arrivals, reads = threading.Event(), threading.Event(), itertools.count(), []
+
+    def read():
+        if next(arrivals) == 0:
+            reading.wait(60)
+            raise MemoryError
+        reading.set()
+        reads.append(stopped.wait(60))
+
+    class Observed(threading.Condition):
+        def wait_for(self, predicate):
+            stopped.set()
+            return super().wait_for(predicate)
+
+    monkeypatch.setattr(switch, "threading", SimpleNamespace(Condition=Observed))
+    with dask.config.set(num_workers=2), pytest.raises(MemoryError):
+        gather(LazyParts(1024, lambda _: Part.read(read, "a part")), str, label="test")
+    assert reads == [True]  # of a run of 16
