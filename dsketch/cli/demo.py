@@ -75,8 +75,8 @@ def run(args: argparse.Namespace) -> Output:
     from dsketch.engine.display import format_bytes, text_table
 
     positive("--nrmse", args.nrmse)
-    if args.output and Path(args.output).exists() and any(Path(args.output).iterdir()):
-        raise ExistsError(f"{args.output} is not empty; name a new folder")
+    if args.output and (kept := Path(args.output)).exists() and (kept.is_file() or any(kept.iterdir())):
+        raise ExistsError(f"{args.output} exists and is not empty; name a new folder")
     with (
         nullcontext(args.output) if args.output else tempfile.TemporaryDirectory(prefix="dsketch-") as folder
     ):

@@ -10,9 +10,10 @@ _ERRORS = ("nrmse", "rmse", "max_error")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help=STORE_HELP)
-    parser.add_argument(
-        "source", nargs="*", metavar="SOURCE", help="what was compressed; every error is then measured again"
-    )
+    parser.usage = "%(prog)s STORE [SOURCE ...] [options]"
+    meaning = "what was compressed; every error is then measured again"
+    # With nargs="*", argparse would refuse a source that follows an option.
+    parser.add_argument("source", nargs="+", default=[], metavar="SOURCE", help=meaning).required = False
     parser.add_argument(
         "--source",
         dest="named_source",

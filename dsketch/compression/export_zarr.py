@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import ZstdCodec
+from zarr.dtype import VariableLengthBytes
 from zarr.storage import MemoryStore, StorePath
 
 from dsketch.compression import carrier
@@ -52,7 +54,7 @@ def _create(root: zarr.Group, name: str, array: LazyArray) -> None:
     dtype: Any = array.dtype
     if carrier.is_text(dtype):
         is_bytes = array.size and isinstance(array.data[(0,) * array.ndim].item(), bytes)
-        dtype = zarr.dtype.VariableLengthBytes() if is_bytes else str
+        dtype = VariableLengthBytes() if is_bytes else str
     options: dict[str, Any] = {"fill_value": fill} if fill is not None and array.dtype.kind in "iuf" else {}
     try:
         root.create_array(
@@ -60,6 +62,7 @@ def _create(root: zarr.Group, name: str, array: LazyArray) -> None:
             shape=array.shape,
             chunks=chunk_grid(array).block,
             dtype=dtype,
+            compressors=ZstdCodec(level=1),  # higher levels gain little on measured values
             dimension_names=array.dims,
             attributes=attrs,
             **options,
@@ -97,9 +100,8 @@ def _write_chunk(out: Storage, array: LazyArray, metadata: Any, index: int) -> D
         region, files = chunk_grid(array).region(index), dict[str, Any]()
         place = StorePath(MemoryStore(files), array.name or "")
         # An omitted chunk would lose the sign of a zero and the bits of a NaN.
-        zarr.Array(zarr.AsyncArray(metadata, place, {"write_empty_chunks": True}))[region] = array.read(
-            region
-        )
+        chunks = zarr.Array(zarr.AsyncArray(metadata, place, {"write_empty_chunks": True}))
+        chunks[region] = array.read(region)
         for key, data in files.items():
             out.put(key, data.to_bytes())
     except DSketchError as error:

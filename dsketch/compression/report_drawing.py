@@ -51,11 +51,13 @@ def _share(values: np.ndarray, low: float, high: float) -> np.ndarray:
     return (values / 2 - low / 2) / span if span > 0 else values * 0 + 0.5
 
 
-def image(values: np.ndarray, limits: tuple[float, float], ramp: Sequence[str], title: str) -> str:
-    """A map with its colour bar. A long, thin one is stretched."""
+def image(
+    values: np.ndarray, aspect: float, limits: tuple[float, float], ramp: Sequence[str], title: str
+) -> str:
+    """A map with its colour bar. `aspect` is width over height; a tall or thin one is stretched."""
     shades = np.rint(np.clip(_share(values, *limits), 0, 1) * (_SHADES - 1))
     data = base64.b64encode(_png(np.nan_to_num(shades, nan=_SHADES).astype(np.uint8), ramp)).decode()
-    aspect = min(max(values.shape[1] / values.shape[0], 1), 3)
+    aspect = min(max(aspect, 1), 3)
     low, high = limits
     labels = "".join(f"<span>{number(value, high - low)}</span>" for value in (low, low / 2 + high / 2, high))
     return (

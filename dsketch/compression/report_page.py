@@ -89,7 +89,9 @@ def _maps(section: Section, piece: Slice) -> str:
         if piece.axes[1:]:
             shown = values[:: -strides[0] if dim in section.upward else strides[0], :: strides[1]]
             ramp = draw.DIVERGING if kind == "error" else draw.SEQUENTIAL
-            body = draw.image(shown, limits, ramp, f"{_TITLES[kind]} of {section.name}")
+            body = draw.image(
+                shown, values.shape[1] / values.shape[0], limits, ramp, f"{_TITLES[kind]} of {section.name}"
+            )
         else:
             x, at = Axis(dim, first, first + values.size - 1), first + np.arange(values.size)
             body = draw.lines(x, Axis("", *limits), at, {kind: values}, _TITLES[kind])

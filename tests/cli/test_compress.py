@@ -122,7 +122,7 @@ def test_info(cli, store):
 
 def test_verify_measures_again(cli, weather, source, store, tmp_path):
     assert "is intact" in cli("verify", store).out
-    data = cli("verify", store, source, "--json").json()
+    data = cli("verify", store, "--json", source).json()
     assert data == cli("verify", store, "--source", source, "--json").json() and data["ok"]
     measured = errors(weather.temp, dsketch.open_dataset(store).temp)[0]
     assert data["errors"]["temp"]["nrmse"] == pytest.approx(measured, 1e-4)

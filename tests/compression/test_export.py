@@ -186,6 +186,17 @@ def test_every_kind_of_cell(tmp_path, suffix, values):
     np.testing.assert_array_equal(copy.astype(values.dtype), values)
 
 
+@both_formats
+def test_characters_with_a_fill_value(tmp_path, suffix):
+    with netCDF4.Dataset(tmp_path / "source.nc", "w", format="NETCDF3_CLASSIC") as file:
+        file.createDimension("n", None)
+        file.createDimension("letters", 3)
+        file.createVariable("id", "S1", ("n", "letters"), fill_value=b" ")[:] = [list("ab "), list("cde")]
+    dsketch.compress(tmp_path / "source.nc", tmp_path / "store")
+    dsketch.decompress(tmp_path / "store", tmp_path / f"out{suffix}")
+    assert opened(tmp_path / f"out{suffix}").id.values.tolist() == [b"ab ", b"cde"]
+
+
 def test_attributes_without_a_netcdf_type_become_json(tmp_path):
     attrs = {"axes": [{"name": "x"}], "none": None, "scale": np.float32(0.1)}
     dsketch.compress(xr.Dataset({"v": ("x", [1, 2])}, attrs=attrs), tmp_path / "store")

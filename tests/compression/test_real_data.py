@@ -1,6 +1,7 @@
 """Real files through `compress`, against NumPy, zarr-python and xarray's own readers."""
 
 import csv
+import functools
 from collections import defaultdict
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import xarray as xr
 import zarr
 
 import dsketch
+from dsketch.errors import FormatError
 from tests.fields import errors
 
 NRMSE = 0.05
@@ -55,7 +57,7 @@ def test_netcdf_files_there_and_back(data_dir, dest, name):
 
 
 def listed_arrays(data_dir):
-    """The readable arrays by store: (root, path within it, as listed, cells by zarr-python)."""
+    """Each readable array: (its store's root, path within it, as listed, cells by zarr-python)."""
     with open(data_dir / "zarr/ARRAYS.tsv") as file:
         _, *rows = csv.reader(file, delimiter="\t")
     for name in dict.fromkeys(row[0] for row in rows if row[-1] == "ok"):
@@ -67,14 +69,20 @@ def listed_arrays(data_dir):
             continue
         folders = [Path(outer), *Path(outer).parents]
         marks = ("zarr.json", ".zgroup", ".zarray")
-        inside = [folder for folder in folders if folder.is_relative_to(data_dir / "zarr")]
+        inside = folders[: len(Path(name).parts) - 1]  # below the folder of each project
         root = [f for f in inside if f.suffix == ".zarr" or any((f / mark).exists() for mark in marks)][-1]
         yield str(root), "data" if root == folders[0] else Path(outer).relative_to(root), listed, array[...]
 
 
+@functools.lru_cache(maxsize=8)
+def stored_group(store, group):
+    raw = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters"), False)
+    return dsketch.open_dataset(store, group=group, chunks=None, **raw)
+
+
 def stored_cells(store, path):
-    group, _, name = Path(path).as_posix().rpartition("/")
-    return dsketch.open_dataset(store, group=group, decode_cf=False, chunks=None)[name].values
+    group, _, name = path.rpartition("/")
+    return stored_group(store, group)[name].values
 
 
 def test_every_zarr_array_by_itself(data_dir, tmp_path):
@@ -91,7 +99,11 @@ def test_every_zarr_store_by_its_root(data_dir, tmp_path):
         stores[root][Path(path).as_posix()] = expected
     for number, (root, arrays) in enumerate(stores.items()):
         store, plain = tmp_path / str(number), tmp_path / f"{number}.zarr"
-        report = dsketch.compress(root, store, nrmse=NRMSE)
+        try:
+            report = dsketch.compress(root, store, nrmse=NRMSE)
+        except FormatError as error:  # a member that zarr-python cannot read must not be dropped silently
+            assert '"1d.contiguous.json2.O" cannot be read' in str(error)
+            report = dsketch.compress(root, store, nrmse=NRMSE, variables=list(arrays))
         assert dsketch.open_dataset(store).load().variables, root
         dsketch.decompress(store, plain)
         for path, expected in arrays.items():
