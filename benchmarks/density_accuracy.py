@@ -78,11 +78,11 @@ def rates() -> None:
 
 
 def mixture_score(train: np.ndarray, test: np.ndarray) -> tuple[float, int]:
-    """The test likelihood of a full-covariance mixture on whitened columns, at the best of three sizes."""
+    """The test likelihood of a full-covariance mixture on whitened columns, at the better of two sizes."""
     whitening = np.linalg.inv(np.linalg.cholesky(np.cov(train.T))).T
     train, test = ((x - train.mean(axis=0)) @ whitening for x in (train, test))
     # The ridge keeps a component from collapsing onto a capped value, where the likelihood has no bound.
-    models = [GaussianMixture(k, reg_covar=1e-4, max_iter=60, random_state=0) for k in (16, 64, 128)]
+    models = [GaussianMixture(k, reg_covar=1e-4, max_iter=40, random_state=0) for k in (16, 64)]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         score, size = max((model.fit(train).score(test), model.n_components) for model in models)
     return score + np.linalg.slogdet(whitening)[1], size

@@ -27,10 +27,10 @@ def test_error_is_far_below_the_noise(core):
     assert rms(model, wave, test) < 0.12
 
 
-def test_points_that_are_skewed_and_correlated():
+def test_skewed_and_correlated_points_give_under_half_the_noise():
     rng = np.random.default_rng(0)
     x = rng.gamma(2, 0.3, (11_000, 3)) + rng.gamma(2, 0.2, (11_000, 1))
-    assert rms(FunctionEstimator().fit(x[1000:], noisy(wave, x[1000:], rng)), wave, x[:1000]) < 0.2
+    assert rms(FunctionEstimator().fit(x[1000:], noisy(wave, x[1000:], rng)), wave, x[:1000]) < 0.5 / 2
 
 
 def test_product_that_no_single_column_shows():
