@@ -50,12 +50,9 @@ def counted(count: int, noun: str) -> str:
 def report_data(store: str, report: "Report") -> dict[str, Any]:
     from dataclasses import asdict
 
-    from dsketch.compression.manifest import VERSION
-    from dsketch.engine.paths import redact
-
     return {
         "store": redact(store),
-        "format_version": VERSION,
+        "format_version": report.format_version,
         "raw_bytes": report.raw_bytes,
         "stored_bytes": report.stored_bytes,
         "ratio": report.ratio,

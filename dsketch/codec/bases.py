@@ -20,11 +20,15 @@ class Kind(IntEnum):
     NONE = 0
     DCT = 1
     WAVELET = 2  # CDF 9/7
-    PACKET = 3  # CDF 9/7, with the finer octaves split further
-    HAAR = 4
-    HALF_OCTAVES = 5  # Meyer-like bands, two an octave
-    EIGHTHS = 6  # Meyer-like bands: eight even ones, the lowest split in octaves
-    LEARNED = 7
+    HAAR = 3
+    HALF_OCTAVES = 4  # Meyer-like bands, two an octave
+    QUARTERS = 5  # Meyer-like bands of even width, the lowest split in octaves
+    EIGHTHS = 6
+    TWELFTHS = 7
+    LEARNED = 8
+
+
+_EVEN_BANDS = {Kind.QUARTERS: 4, Kind.EIGHTHS: 8, Kind.TWELFTHS: 12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +82,17 @@ def _wavelet(n: int, kind: Kind) -> tuple[np.ndarray, list[int]]:
     low, bands = np.eye(n), []  # the finest band first
     while len(low) >= shortest:
         low, high = split(low)
-        # The high half comes out with its frequencies mirrored, so its own low half is the finer one.
-        bands += split(high) if kind == Kind.PACKET and len(bands) < 4 and len(high) >= 8 else [high]
+        bands.append(high)
     bands.append(dct_matrix(len(low)) @ low)
     return np.vstack(bands[::-1]), [0, *np.cumsum([len(band) for band in bands[::-1]])]
 
 
 def _meyer(n: int, kind: Kind) -> tuple[np.ndarray, list[int]]:
     """Cut the DCT's frequencies into overlapping bands, and turn each band back into positions."""
-    edges = [n * k // 8 for k in range(8, 0, -1)] if kind == Kind.EIGHTHS else [n]
+    even = _EVEN_BANDS.get(kind, 1)
+    edges = [n * k // even for k in range(even, 0, -1)]
     while edges[-1] > 4:
-        edges.append(edges[-1] // 2 if kind == Kind.EIGHTHS else edges[-1] * 7 // 10)
+        edges.append(edges[-1] // 2 if even > 1 else edges[-1] * 7 // 10)
     edges = sorted({0, *edges})
     rows = dct_matrix(n)
     for before, edge, after in zip(edges, edges[1:], edges[2:], strict=False):
@@ -107,7 +111,7 @@ def fixed_basis(kind: Kind, n: int) -> Basis:
     if kind == Kind.DCT:
         matrix = dct_matrix(n)
         return Basis(matrix, matrix.T)
-    if kind in (Kind.HALF_OCTAVES, Kind.EIGHTHS):
+    if kind >= Kind.HALF_OCTAVES:
         analysis, edges = _meyer(n, kind)
         synthesis = analysis.T
     else:

@@ -30,29 +30,31 @@ def _histogram(values: np.ndarray) -> np.ndarray:
 class Curve:
     """`counts[i]` coefficients have about the magnitude `sizes[i]`.
 
-    The formulas are fits to the real coder, good to about 10%. Callers correct them by real runs.
+    The formulas are fits to the real coder, good to about 10%. `bias` multiplies them, after a real run.
     """
 
     sizes: np.ndarray
     counts: np.ndarray
+    bias: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
-    def of(cls, core: np.ndarray) -> "Curve":
+    def of(cls, core: np.ndarray, bias: tuple[float, float] = (1.0, 1.0)) -> "Curve":
         counts = _histogram(np.ascontiguousarray(core).ravel())
-        return cls(_BIN_SIZES[counts > 0], counts[counts > 0].astype(np.float64))
-
-    def scaled(self, size: float, count: float = 1.0) -> "Curve":
-        return Curve(self.sizes * size, self.counts * count)
+        return cls(_BIN_SIZES[counts > 0], counts[counts > 0].astype(np.float64), bias)
 
     def squared_error(self, step: float) -> float:
         # A coefficient under about one step becomes zero; the trellis leaves 0.26 step^2 on a large one.
         t = np.minimum(self.sizes / step, 1e6)
         kept = (t / 1.05) ** 8
-        return float(self.counts @ ((t**2 + 0.262 * kept) / (1 + kept))) * step**2
+        return self.bias[0] * float(self.counts @ ((t**2 + 0.262 * kept) / (1 + kept))) * step**2
 
     def bytes(self, step: float) -> float:
         t = np.minimum(self.sizes / step, 1e30)
-        return float(self.counts @ (np.log2(1 + (1.5 * t) ** 8) / 8 + 1.3 * t**4 / (1.4 + t**4))) / 8
+        return (
+            self.bias[1]
+            * float(self.counts @ (np.log2(1 + (1.5 * t) ** 8) / 8 + 1.3 * t**4 / (1.4 + t**4)))
+            / 8
+        )
 
 
 def largest_step(fits: Callable[[float], bool], lowest: float = FINEST, highest: float = COARSEST) -> float:

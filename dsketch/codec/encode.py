@@ -11,6 +11,7 @@ from dsketch.codec.bases import AxisTransform
 from dsketch.codec.cells import Prediction, Rules
 from dsketch.codec.decode import Base, corrected
 from dsketch.codec.header import Header, seal
+from dsketch.codec.levels import Fit
 from dsketch.codec.model import forward, write_model
 from dsketch.codec.search import Choice, first_guess, transformed
 from dsketch.codec.wire import Writer
@@ -18,6 +19,7 @@ from dsketch.codec.wire import Writer
 # In normalised units. Another machine's BLAS rounds differently, by far less than these margins.
 MARGINS = {np.dtype(np.float32): 2.0**-15, np.dtype(np.float64): 2.0**-44}
 _SINGLE_DOWN_TO = 2.0**-14  # the finest step beside which float32's rounding is no error to speak of
+_OUTLIER = 4  # steps; mending a cell that is further off lowers the error by more than its bits are worth
 
 
 def working_dtype(step: float) -> np.dtype:
@@ -34,12 +36,16 @@ class Recipe:
     plateau : a value so common (dry cells, a background) that it is cheaper as a mask.
     coarseness : under `max_error`, the step as a multiple of the bound; 0 for corrections alone.
     thorough : whether time may be spent freely, as on a small variable.
+    fit : the coder's context weights; None to fit them in each tile.
+    bias : the real squared error and bytes over those that a `Curve` predicts.
     """
 
     choices: tuple[Choice, ...] | None = None
     plateau: np.generic | None = None
     coarseness: float = 1.25
     thorough: bool = False
+    fit: Fit | None = None
+    bias: tuple[float, float] = (1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,7 @@ class TileEncoder:
         self.frame = cells.frame_of(self.data, holes, rules, prediction)
         valid = data.size - (0 if self.invalid is None else int(np.count_nonzero(self.invalid)))
         self.header = Header(data.shape, data.dtype, tag, valid)
-        self.weights: np.ndarray | None = None
+        self.fit = recipe.fit
         self._core: tuple[float, np.ndarray, list[AxisTransform]] | None = None
         self._filled: np.ndarray | None = None
 
@@ -106,7 +112,7 @@ class TileEncoder:
 
     def use(self, recipe: Recipe) -> None:
         """Go on with other bases."""
-        self.recipe, self.weights, self._core = recipe, None, None
+        self.recipe, self.fit, self._core = recipe, recipe.fit, None
 
     def core(self, step: float) -> tuple[np.ndarray, list[AxisTransform]]:
         """The core and the bases, made again only for a very different step."""
@@ -129,20 +135,20 @@ class TileEncoder:
         out.number(Base.BYTES)
         exact.write_bytes(out, self.data)
         packed = Encoded(seal(self.header, out.bytes()), self.header)
-        out = Writer()
-        out.number(Base.RANKS)
-        if self.data.dtype.kind == "f":
-            other = exact.write_ranks(out, self.data) and Encoded(seal(self.header, out.bytes()), self.header)
-        else:
-            fits = self.frame.scale <= 2**38 and self.peak < 2**53
-            other = fits and self._layers(None, 0.5 / self.frame.scale, whole=True)
-        return (
-            other if other and other.header.max_error == 0 and len(other.data) < len(packed.data) else packed
-        )
+        other = packed
+        if self.data.dtype.kind != "f":
+            if self.frame.scale <= 2**38 and self.peak < 2**53:
+                other = self._layers(None, 0.5 / self.frame.scale, whole=True)
+        elif exact.has_few_values(self.data):
+            out = Writer()
+            out.number(Base.RANKS)
+            exact.write_ranks(out, self.data)
+            other = Encoded(seal(self.header, out.bytes()), self.header)
+        return other if other.header.max_error == 0 and len(other.data) < len(packed.data) else packed
 
     def at_step(self, step: float | None) -> Encoded:
         """The model at `step`; with None, the global prediction as it is."""
-        return self.exactly() if self.only_exact else self._layers(step, None)
+        return self.exactly() if self.only_exact else self._layers(step, step and _OUTLIER * step)
 
     def within(self, bound: float) -> Encoded:
         """No cell off by more than `bound`, in the data's units."""
@@ -171,7 +177,7 @@ class TileEncoder:
         out.number(base)
         out.raw(frame.stored)
         if step is not None:
-            model, self.weights = write_model(out, *self.core(step), step, self.weights)
+            model, self.fit = write_model(out, *self.core(step), step, self.fit)
             values = model.values()
         elif self.prediction is not None and predicted:
             values = self.prediction.values.copy()
@@ -180,7 +186,8 @@ class TileEncoder:
         if reach is None:
             out.real(0.0)
         else:
-            values = self._correct(out, values, 2 * (reach - (0 if whole else MARGINS[values.dtype])), base)
+            margin = 0 if whole else min(MARGINS[values.dtype], reach / 2)
+            values = self._correct(out, values, 2 * (reach - margin), base)
         rms, largest = cells.measure(self.data, frame.cells(values), frame.holes)
         if not math.isfinite(largest):
             return self.exactly()
@@ -193,18 +200,18 @@ class TileEncoder:
         frame = self.frame
         target = self.filled(0.0 if values.dtype == np.float64 else 1.0)
         misses = np.subtract(target, values, dtype=values.dtype)
+        if base != Base.ZERO and frame.holes is not None:
+            np.copyto(misses, 0, where=frame.holes)
+        if max(misses.max(), -misses.min()) <= step / 2:
+            out.real(0.0)
+            return values
         if base != Base.ZERO:
-            if frame.holes is not None:
-                np.copyto(misses, 0, where=frame.holes)
             # Clipping mends a value that has left the range near its end, for nothing.
             low, high = ((end - frame.centre) / frame.scale for end in (frame.low, frame.high))
             outliers = np.flatnonzero(np.abs(misses) > step / 2)
             wanted, sign = target.flat[outliers].astype(np.float64), misses.flat[outliers]
             misses.flat[outliers[np.where(sign > 0, wanted - low, high - wanted) < step / 2]] = 0
         corrections = np.rint(np.divide(misses, step, out=misses), out=misses)
-        if not corrections.any():
-            out.real(0.0)
-            return values
         out.real(step)
         exact.write_integers(out, corrections, smooth=base == Base.ZERO)
         return corrected(values, corrections, step)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas
 from numcodecs import zstd
 
 from dsketch.codec.levels import read_levels, write_levels
@@ -83,16 +84,19 @@ def _ordered(bits: np.ndarray) -> np.ndarray:
     return bits ^ ((bits >> (8 * bits.itemsize - 1)) & np.iinfo(bits.dtype).max)
 
 
-def write_ranks(out: Writer, values: np.ndarray) -> bool:
-    """Floats as ranks among their distinct values, if those are few: counts, decimals, unpacked integers."""
-    keys = _ordered(values.view(f"i{values.itemsize}"))
-    sample = keys.ravel()[:: (keys.size // 65536) | 1]
-    if len(np.unique(sample)) > 0.7 * sample.size or len(distinct := np.unique(keys)) > keys.size / 2:
-        return False
+def has_few_values(values: np.ndarray) -> bool:
+    """Whether floats repeat, apart from NaNs and a background: counts, decimals, unpacked integers."""
+    sample = values.flat[:: (values.size // 65536) | 1]
+    counts = np.sort(np.unique(sample, return_counts=True)[1])[:-2]
+    return len(counts) <= 0.6 * counts.sum() + sample.size // 100
+
+
+def write_ranks(out: Writer, values: np.ndarray) -> None:
+    """Floats as ranks among their distinct values."""
+    ranks, distinct = pandas.factorize(_ordered(values.view(f"i{values.itemsize}")).ravel(), sort=True)
     out.number(len(distinct))
     write_bytes(out, np.diff(distinct, prepend=distinct.dtype.type(0)))
-    write_integers(out, np.searchsorted(distinct, keys).astype(np.float64), smooth=True)
-    return True
+    write_integers(out, ranks.reshape(values.shape).astype(np.float64), smooth=True)
 
 
 def read_ranks(source: Reader, shape: Shape, dtype: np.dtype) -> np.ndarray:

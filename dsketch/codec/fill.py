@@ -12,27 +12,28 @@ from dsketch.engine.jit import kernel
 
 @kernel(fastmath=True)
 def _relax(x: np.ndarray, holes: np.ndarray, shape: np.ndarray, weights: np.ndarray, sweeps: int) -> None:
-    """Gauss-Seidel on flat arrays: each hole becomes the weighted mean of its neighbours."""
-    length = shape[-1]
-    offsets, pulls = np.zeros(2 * shape.size, np.int64), np.zeros(2 * shape.size)
+    """Row by row, each hole becomes the weighted mean of its neighbours. `x` and `holes` are rows x length."""
+    count, length = x.shape
+    sums = np.zeros(length, x.dtype)
     for sweep in range(sweeps):
-        for turn in range(x.size // length):
-            row = x.size // length - 1 - turn if sweep & 1 else turn
-            used, rest, stride, total = 0, row, length, 2 * weights[-1]
+        for turn in range(count):
+            row = count - 1 - turn if sweep & 1 else turn
+            here, hollow, pull, total = x[row], holes[row], weights[-1], 2 * weights[-1]
+            for i in range(length - 2):
+                sums[i + 1] = pull * (here[i] + here[i + 2])
+            sums[0] = pull * (here[0] + here[min(1, length - 1)])
+            sums[length - 1] = pull * (here[length - 1] + here[max(length - 2, 0)])
+            rest, stride = row, 1
             for axis in range(shape.size - 2, -1, -1):
                 for side in (-1, 1):
                     if 0 <= rest % shape[axis] + side < shape[axis]:
-                        offsets[used], pulls[used] = side * stride, weights[axis]
-                        total += weights[axis]
-                        used += 1
+                        other, pull = x[row + side * stride], weights[axis]
+                        total += pull
+                        for i in range(length):
+                            sums[i] += pull * other[i]
                 rest, stride = rest // shape[axis], stride * shape[axis]
-            first = row * length
-            for i in range(first, first + length):
-                if holes[i]:
-                    mean = weights[-1] * (x[max(i - 1, first)] + x[min(i + 1, first + length - 1)])
-                    for k in range(used):
-                        mean += pulls[k] * x[np.uint64(i + offsets[k])]
-                    x[i] = mean * (1 / total)
+            for i in range(length):
+                here[i] = sums[i] / total if hollow[i] else here[i]
 
 
 def _halved(x: np.ndarray, axis: int) -> np.ndarray:
@@ -54,11 +55,12 @@ def _cascade(sums: np.ndarray, counts: np.ndarray, weights: np.ndarray, sweeps: 
     for axis in axes:
         sums, counts = _halved(sums, axis), _halved(counts, axis)
         coarse_weights[axis] /= 4
-    guess = _cascade(sums, counts, coarse_weights, min(2 * sweeps, 16))
+    guess = _cascade(sums, counts, coarse_weights, min(2 * sweeps, 24))
     for axis in reversed(axes):
         guess = guess.take(np.arange(x.shape[axis]) // 2, axis)
     np.copyto(x, guess, where=holes)
-    _relax(x.reshape(-1), holes.reshape(-1), np.array(x.shape), weights, sweeps)
+    rows = -1, x.shape[-1]
+    _relax(x.reshape(rows), holes.reshape(rows), np.array(x.shape), weights.astype(x.dtype), sweeps)
     return x
 
 
@@ -80,7 +82,7 @@ def roughness(x: np.ndarray, holes: np.ndarray | None, samples: int) -> np.ndarr
 def smooth_fill(x: np.ndarray, holes: np.ndarray) -> np.ndarray:
     """`x`, zero in its holes, with a harmonic surface there that is stiffest along its smoothest axes."""
     weights = 1 / np.maximum(np.nan_to_num(roughness(x, holes, 20_000), nan=1.0) ** 2, 1e-8)
-    return _cascade(x, (~holes).astype(x.dtype), weights, 2)
+    return _cascade(x, (~holes).astype(x.dtype), weights, 4)
 
 
 def sparse_fill(

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsketch.codec.curve import COARSEST, FINEST, Curve, largest_step, meet
 from dsketch.codec.encode import Encoded, Recipe, TileEncoder
-from dsketch.codec.exact import middle
+from dsketch.codec.exact import has_few_values, middle
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Goal:
     slack: float = 0.004
 
 
-def tile_curve(
+def _tile_curve(
     encoder: TileEncoder, core: np.ndarray
 ) -> tuple[Callable[[float], float], Callable[[float], float]]:
     """The predicted RMS error (normalised) and bytes of a tile, by step."""
-    curve, cells = Curve.of(core), max(encoder.header.valid, 1)
+    curve, cells = Curve.of(core, encoder.recipe.bias), max(encoder.header.valid, 1)
     return lambda step: math.sqrt(curve.squared_error(step) / cells), curve.bytes
 
 
@@ -40,7 +40,7 @@ def guess_step(encoder: TileEncoder, goal: Goal, core: np.ndarray | None = None)
     if goal.kind in ("step", "max_error") or core is None:
         factor = {"step": 1.0, "max_error": encoder.recipe.coarseness or 1.0, "rmse": 2.2}.get(goal.kind)
         return min(max(wanted * factor, FINEST), COARSEST) if factor else 2.0**-7
-    error, size = tile_curve(encoder, core)
+    error, size = _tile_curve(encoder, core)
     if goal.kind == "rmse":
         return largest_step(lambda step: error(step) <= wanted)
     return largest_step(lambda step: size(step) > goal.value)
@@ -58,7 +58,7 @@ def _search(encoder: TileEncoder, goal: Goal, step: float) -> Encoded:
 
 
 def _corrected_step(encoder: TileEncoder, by_error: bool, step: float, factor: float) -> float:
-    error, size = tile_curve(encoder, encoder.core(step)[0])
+    error, size = _tile_curve(encoder, encoder.core(step)[0])
     if by_error:
         wanted = error(step) * factor
         return largest_step(
@@ -70,13 +70,14 @@ def _corrected_step(encoder: TileEncoder, by_error: bool, step: float, factor: f
 
 def _may_be_smaller_exactly(encoder: TileEncoder, size: float) -> bool:
     """Whether few distinct values, as in counts or labels, might make the exact form fit `size` bytes."""
-    sample = middle(encoder.data, 1 << 15)
-    if sample.size == encoder.data.size:
+    data, share = encoder.data, encoder.coded_share
+    if data.size <= 1 << 15:
         return True
-    if sample.dtype.kind == "f" and len(np.unique(sample)) > sample.size / 2:
-        return 2 * size > encoder.data.nbytes
-    found = TileEncoder(sample, encoder.rules, Recipe()).exactly()
-    return (len(found.data) - 200) * encoder.data.size / sample.size < 1.3 * size
+    if data.dtype.kind == "f" and not has_few_values(data):
+        return 2 * size > share * data.nbytes
+    sample = TileEncoder(middle(data, 1 << 15), encoder.rules, Recipe(plateau=encoder.recipe.plateau))
+    cells = sample.coded_share * sample.data.size
+    return (len(sample.exactly().data) - 200) * share * data.size <= 1.3 * size * cells
 
 
 def encode_tile(encoder: TileEncoder, goal: Goal, step: float | None = None) -> Encoded:

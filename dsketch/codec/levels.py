@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ Parents = Sequence[np.ndarray | None] | None
 
 _SHORT_ROW = 64
 _FIT_ABOVE = 4096
+
+
+class Fit(NamedTuple):
+    """Context weights, and the order of axes that they were fitted in."""
+
+    order: list[int]
+    weights: np.ndarray
 
 
 def _order(shape: tuple[int, ...]) -> list[int]:
@@ -38,32 +46,32 @@ def write_levels(
     *,
     step: float | None = None,
     parents: Parents = None,
-    fitted: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Write `values`, whose shape the reader must know. Gives the levels written and the weights used.
+    fit: Fit | None = None,
+) -> tuple[np.ndarray, Fit | None]:
+    """Write `values`, whose shape the reader must know. Gives the levels written and the fit.
 
     Parameters
     ----------
     step : quantise `values / step` by the trellis; without it, `values` are whole numbers under 2^53.
     parents : for each axis, each index's parent in its basis.
-    fitted : weights from an earlier call on like data, which saves fitting them.
+    fit : from an earlier call on like data, which saves making one.
     """
     if values.size == 0:
-        return np.zeros(values.shape), weights.DEFAULT
+        return np.zeros(values.shape), fit
     order = _order(values.shape)
     levels = np.multiply(values.transpose(order), 1 / (step or 1), dtype=np.float64, order="C")
     flat = levels.reshape(-1, levels.shape[-1])
-    if levels.size <= _FIT_ABOVE:
-        fitted = weights.DEFAULT
-    else:
-        if fitted is None:
-            fitted = weights.fit_weights(flat, _neighbourhood(values.shape, parents), step is None)
+    fitted = weights.DEFAULT
+    if levels.size > _FIT_ABOVE:
+        if fit is None or fit.order != order:
+            fit = Fit(order, weights.fit_weights(flat, _neighbourhood(values.shape, parents), step is None))
+        fitted = fit.weights
         out.array(fitted.astype(np.uint8))
     streams, around = rangecoder.start_encoding(levels.size), _neighbourhood(values.shape, parents)
     work = trellis.scratch(flat.shape[1])
     rows.write_rows(flat, around, fitted, tables.new_tables(), streams, work, step is not None)
     rangecoder.finish_encoding(out, streams)
-    return levels.transpose(np.argsort(order)), fitted
+    return levels.transpose(np.argsort(order)), fit
 
 
 def read_levels(

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsketch.codec.bases import AxisTransform, Kind
 from dsketch.codec.learned import MOST_ENTRIES, StoredBasis
-from dsketch.codec.levels import read_levels, write_levels
+from dsketch.codec.levels import Fit, read_levels, write_levels
 from dsketch.codec.wire import Reader, Writer
 from dsketch.engine.grid import Region, Shape
 from dsketch.engine.jit import kernel
@@ -51,7 +51,7 @@ def forward(x: np.ndarray, transforms: Sequence[AxisTransform]) -> np.ndarray:
 
 def cropped(core: np.ndarray, step: float) -> np.ndarray:
     """The leading corner of `core` that holds every coefficient worth coding."""
-    worth = (core > 1.4 * step) | (core < -1.4 * step)
+    worth = (core > 2 * step) | (core < -2 * step)  # a lone smaller one does not pay for its place
     box = []
     for _ in range(core.ndim):
         used = np.flatnonzero(worth.reshape(len(worth), -1).any(axis=1))
@@ -90,24 +90,24 @@ def write_model(
     core: np.ndarray,
     transforms: Sequence[AxisTransform],
     step: float,
-    weights: np.ndarray | None = None,
-) -> tuple[Model, np.ndarray]:
-    """Quantise and write `core`. Gives the model that a reader gets, and the context weights used."""
+    fit: Fit | None = None,
+) -> tuple[Model, Fit | None]:
+    """Quantise and write `core`. Gives the model that a reader gets, and the fit of `write_levels`."""
     core = cropped(core, step)
     out.number(core.dtype.itemsize // 8, *core.shape)
     if core.size == 0:
-        return Model(core, transforms), write_levels(Writer(), core)[1]
+        return Model(core, transforms), fit
     for transform in transforms:
         out.number(transform.kind)
         out.raw(transform.stored)
     parents = [transform.parents() for transform in transforms]
-    levels, weights = write_levels(out, core, step=step, parents=parents, fitted=weights)
+    levels, fit = write_levels(out, core, step=step, parents=parents, fit=fit)
     sample = tuple(slice(None, None, 3 if n > 32 else 1) for n in core.shape)
     means = _shifts(levels[sample].flatten(), core[sample].astype(np.float64).ravel() / step)
     shifts = np.clip(np.rint(means / _SHIFT_UNIT), -127, 127)
     out.real(step)
     out.array(shifts.astype(np.int8))
-    return Model(_dequantised(levels, step, shifts, core.dtype), transforms), weights
+    return Model(_dequantised(levels, step, shifts, core.dtype), transforms), fit
 
 
 def read_model(source: Reader, shape: Shape) -> Model:

@@ -123,7 +123,7 @@ class _State:
 class _Search:
     def __init__(self, thorough: bool) -> None:
         self.thorough = thorough
-        self.coded_cells, self.seen_cells = (1 << 17, 1 << 21) if thorough else (1 << 16, 1 << 19)
+        self.coded_cells, self.seen_cells = (1 << 17, 1 << 21) if thorough else (1 << 16, 1 << 18)
 
     def cost(self, state: _State, step: float) -> float:
         busy, parents = state.busy(step), [transform.parents() for transform in state.transforms]
@@ -158,7 +158,7 @@ class _Search:
         kinds = [kind for kind in Kind if kind != Kind.LEARNED and (n >= 16 or kind <= Kind.WAVELET)]
         fixed = [AxisTransform(kind, n) for kind in kinds]
         rough = {transform: _rough_cost(transform.forward(values, axis), step) for transform in fixed}
-        for transform in sorted(fixed, key=rough.__getitem__)[: len(fixed) if self.thorough else 3]:
+        for transform in sorted(fixed, key=rough.__getitem__)[: 6 if self.thorough else 3]:
             if rough[transform] <= 1.15 * min(rough.values()):
                 attempt(Choice(transform.kind), transform)
         if n <= LONGEST:
@@ -199,21 +199,22 @@ def choose_bases(
 ) -> tuple[Choice, ...]:
     """The best bases found for `x`; `step_for(core)` is the step that would meet the goal.
 
-    One axis changes at a time. That can get stuck where learned bases pay only together, so the descent
-    starts both from wavelets and from learned bases.
+    One axis changes at a time. That can get stuck where learned bases pay only together, so a second
+    descent starts from learned bases on all axes, if they come near.
     """
-    search, starts, step = _Search(thorough), [], 1.0
-    all_learned = tuple(Choice(Kind.LEARNED if 1 < n <= LONGEST else Kind.DCT) for n in x.shape)
-    for choices in (first_guess(x.shape), all_learned):
+    search = _Search(thorough)
+
+    def start(choices: tuple[Choice, ...], step: float) -> _State:
         core, transforms = transformed(x, choices, step)
-        starts.append(_State(choices, tuple(transforms), core))
-        step = step_for(starts[0].core)
-    costs = [search.cost(start, step) for start in starts]
-    margin = 1.1 if thorough else 1.0
-    ends = [
-        search.descend(s, step_for)
-        for s, cost in zip(starts, costs, strict=True)
-        if cost <= margin * min(costs)
-    ]
-    step = step_for(ends[0].core)
-    return (ends[0] if len(ends) == 1 else min(ends, key=lambda end: search.cost(end, step))).choices
+        return _State(choices, tuple(transforms), core)
+
+    first = search.descend(start(first_guess(x.shape), 1.0), step_for)
+    if not (thorough or any(choice.kind == Kind.LEARNED for choice in first.choices)):
+        return first.choices
+    step = step_for(first.core)
+    second = start(tuple(Choice(Kind.LEARNED if 1 < n <= LONGEST else Kind.DCT) for n in x.shape), step)
+    cost = search.cost(first, step)
+    if search.cost(second, step) > (1.1 if thorough else 1.0) * cost:
+        return first.choices
+    second = search.descend(second, step_for)
+    return (second if search.cost(second, step) < cost else first).choices

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _settled_step(encoder: TileEncoder, goal: Goal) -> float:
 
 def _with_bases(encoder: TileEncoder, goal: Goal) -> TileEncoder:
     x = encoder.filled(_settled_step(encoder, goal) if goal.kind == "bytes" else guess_step(encoder, goal))
-    choices = search.choose_bases(x, lambda core: guess_step(encoder, goal, core), encoder.recipe.thorough)
+    choices = search.choose_bases(x, partial(guess_step, encoder, goal), encoder.recipe.thorough)
     encoder.use(replace(encoder.recipe, choices=choices))
     return encoder
 
@@ -44,12 +45,12 @@ def _cost(encoded: Encoded, step: float) -> float:
     return len(encoded.data) + encoded.header.valid * (encoded.header.rmse / step) ** 2 / PRICE / 8
 
 
-def _with_plateau(plain: TileEncoder, rules: Rules, goal: Goal) -> TileEncoder:
+def _with_plateau(plain: TileEncoder, goal: Goal) -> TileEncoder:
     """`plain`, or the same tile with its commonest value as a mask if that is smaller."""
     value, share = cells.commonest(plain.data, plain.invalid)
     if share < _PLATEAU_SHARE:
         return plain
-    masked = TileEncoder(plain.data, rules, replace(plain.recipe, plateau=value))
+    masked = TileEncoder(plain.data, plain.rules, replace(plain.recipe, plateau=value))
     if not masked.only_exact and plain.recipe.thorough:
         masked = _with_bases(masked, goal)
     if goal.kind == "max_error":
@@ -78,16 +79,41 @@ def _best_coarseness(tile: TileEncoder, bound: float) -> float:
     return 0.0 if size(0.0) < size(best) * (1.0 if encoder is tile else 0.9) else best
 
 
+def _calibrated(encoder: TileEncoder, step: float, fixed_bytes: int) -> Recipe:
+    """The recipe with what one real run teaches."""
+    curve, run = Curve.of(encoder.core(step)[0]), encoder.at_step(step)
+    error = run.header.valid * (run.header.rmse / encoder.frame.scale) ** 2
+    found = (
+        error / max(curve.squared_error(step), 1e-300),
+        (len(run.data) - fixed_bytes) / max(curve.bytes(step), 1),
+    )
+    bias = min(max(found[0], 0.3), 3.0), min(max(found[1], 0.3), 3.0)
+    return replace(encoder.recipe, bias=bias, fit=None if encoder.recipe.thorough else encoder.fit)
+
+
 def study(data: np.ndarray, rules: Rules, goal: Goal, recipe: Recipe) -> Study:
     """Search for a recipe, unless `recipe` has its choices already, and take the tile's curve under it."""
-    encoder = TileEncoder(data, rules, recipe)
-    if not encoder.only_exact and recipe.choices is None:
-        encoder = _with_plateau(_with_bases(encoder, goal), rules, goal)
-        if goal.kind == "max_error" and not encoder.only_exact:
-            coarseness = _best_coarseness(encoder, goal.value)
-            encoder.recipe = replace(encoder.recipe, coarseness=coarseness)
+    encoder, searching = TileEncoder(data, rules, recipe), recipe.choices is None
+    if searching and not encoder.only_exact:
+        encoder = _with_plateau(_with_bases(encoder, goal), goal)
     if encoder.only_exact:
         return Study(encoder.recipe, encoder.header.valid, fixed_bytes=len(encoder.exactly().data))
-    core, transforms = encoder.core(_settled_step(encoder, goal))
+    if searching and goal.kind == "max_error":
+        coarseness = _best_coarseness(encoder, goal.value)
+        encoder.recipe = replace(encoder.recipe, coarseness=coarseness)
+    step = _settled_step(encoder, goal)
+    core, transforms = encoder.core(step)
     fixed = len(encoder.frame.stored) + sum(len(transform.stored) for transform in transforms) + 80
-    return Study(encoder.recipe, encoder.header.valid, Curve.of(core), encoder.frame.scale, fixed)
+    recipe = _calibrated(encoder, step, fixed) if searching else recipe
+    return Study(recipe, encoder.header.valid, Curve.of(core, recipe.bias), encoder.frame.scale, fixed)
+
+
+def glance(data: np.ndarray, rules: Rules, goal: Goal) -> Study:
+    """A rough study, by wavelets on a crop, that tells busy tiles from calm ones."""
+    crop, recipe = middle(data, 1 << 18), Recipe(search.first_guess(data.shape))
+    found = study(crop, rules, goal, recipe)
+    if found.curve is None:
+        return study(data, rules, goal, recipe)
+    times = data.size / crop.size
+    curve = replace(found.curve, counts=found.curve.counts * times)
+    return replace(found, valid=round(found.valid * times), curve=curve)

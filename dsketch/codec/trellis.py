@@ -15,6 +15,7 @@ from dsketch.codec.machine import pick, tight, viterbi_steps
 from dsketch.codec.tables import PRICE, STRIDE
 from dsketch.engine.jit import kernel
 
+_BUSY_CLASSES = 44  # from here on, neighbouring levels cost about the same bits
 GROUP = 16  # levels that one flag can declare empty
 
 
@@ -47,6 +48,14 @@ def after_empty_group(state: int) -> int:
     return next_state(next_state(state, 0), 0)  # zeros cycle with period 7, and 16 = 2 (mod 7)
 
 
+def _steps_back(choices: int) -> int:
+    """A byte for each state: the state before it in bits 3 to 5, its quantiser in bit 0, parity 0 in bit 1."""
+    parities = [choices >> state & 1 for state in range(8)]
+    steps = [_state_before.py_func(s, p) << 3 | (1 - p) << 1 | s >> 2 for s, p in enumerate(parities)]
+    return int.from_bytes(bytes(steps), "little")
+
+
+_STEPS_BACK = np.array([_steps_back(choices) for choices in range(256)], np.int64)
 _advance = viterbi_steps(
     sources=[[_state_before.py_func(state, parity) for state in range(8)] for parity in (0, 1)],
     subsets=[[(2 * parity - (state >> 2)) & 3 for state in range(8)] for parity in (0, 1)],
@@ -72,6 +81,20 @@ def rough_level(size: float) -> int:
 def _bits(costs: np.ndarray, table: int, index: int, shift: int) -> np.float32:
     coarse = ((index - 1) >> shift) + 1
     return costs[np.uint64(table + pick(coarse < tables.DIRECT, coarse, tables.DIRECT))]
+
+
+@kernel(inline="always")
+def _price_errors(values: np.ndarray, metrics: np.ndarray, dropped: np.ndarray, rough: np.ndarray) -> None:
+    """Metrics without the bits, in a loop that vectorises."""
+    for i in range(values.size):
+        size = abs(values[i])
+        phase, two = np.float32(size - 4 * np.floor(size / 4)), np.float32(2)
+        metrics[4 * i] = (two - abs(phase - two)) ** 2
+        metrics[4 * i + 1] = (two - abs(abs(phase - np.float32(1)) - two)) ** 2
+        metrics[4 * i + 2] = (phase - two) ** 2
+        metrics[4 * i + 3] = phase**2 if size < 1.5 else (two - abs(abs(phase - np.float32(3)) - two)) ** 2
+        dropped[i] = size < 1.5
+        rough[i] = np.int64(min(size + 0.5, neighbours.LARGEST)) << tables.FRACTION
 
 
 @tight
@@ -112,20 +135,25 @@ def quantise_row(
                 for state in range(8):
                     paths[state] = paths[8 + state]
                 continue
-        for i in range(first, end):
+        if kind >= _BUSY_CLASSES:
+            _price_errors(values[first:end], metrics[4 * first :], dropped[first:], rough[first:])
+            for i in range(first, end):
+                second, last = last, rough[np.uint64(i)]
+                mean = neighbours.running_mean(mean, last)
+        for i in range(first, end if kind < _BUSY_CLASSES else first):
             d = np.uint64(i)
             size = abs(values[d])
             parent = rough[np.uint64(parents[d])] if parents[d] >= 0 else mean
-            kind = tables.class_of(neighbours.expectation(outer[d], weights, last, second, mean, parent))
-            shift, whole = tables.shift_of(kind), np.int64(size)
+            own = tables.class_of(neighbours.expectation(outer[d], weights, last, second, mean, parent))
+            shift, whole = tables.shift_of(own), np.int64(size)
             part = np.float32(size - whole)
             for offset in range(-1, 3):  # the four nearest levels, one of each subset; -1 stands for zero
                 level = whole + offset
                 miss = part - np.float32(offset)
-                bits = _bits(costs, (2 * kind + (level & 1)) * STRIDE, (level + 1) >> 1, shift)
+                bits = _bits(costs, (2 * own + (level & 1)) * STRIDE, (level + 1) >> 1, shift)
                 metrics[np.uint64(4 * i + (level & 3))] = miss * miss + bits
             # The odd quantiser's zero lies close to its 1, so it can win from further away.
-            zero = np.float32(size * size) + costs[np.uint64((2 * kind + 1) * STRIDE)]
+            zero = np.float32(size * size) + costs[np.uint64((2 * own + 1) * STRIDE)]
             other = metrics[np.uint64(4 * i + 3)]
             dropped[d] = zero < other
             metrics[np.uint64(4 * i + 3)] = min(zero, other)
@@ -152,12 +180,17 @@ def _trace_back(values: np.ndarray, work: Scratch, indices: np.ndarray) -> None:
         end = min(first + GROUP, values.size)
         if empty[first // GROUP]:
             for i in range(first, end):
-                indices[np.uint64(i)] = 0
+                choices[np.uint64(i)] = dropped[np.uint64(i)] = 3  # the odd quantiser's zero
             state = _state_before(_state_before(state, 0), 0)
             continue
+        place = 8 * state
         for i in range(end - 1, first - 1, -1):
-            d = np.uint64(i)
-            parity, odd = (np.int64(choices[d]) >> state) & 1, state >> 2
-            below = (np.int64(abs(values[d])) + odd) >> 1
-            indices[d] = (below + ((below ^ parity) & 1)) & ((odd & np.int64(dropped[d]) & ~parity) - 1)
-            state = _state_before(state, parity)
+            step = _STEPS_BACK[choices[np.uint64(i)]] >> (place & 63)
+            place, choices[np.uint64(i)] = step & 56, step & 3
+        state = place >> 3
+    for d in range(values.size):
+        odd, even_index = np.int64(choices[d]) & 1, np.int64(choices[d]) >> 1
+        below = (np.int64(abs(values[d])) + odd) >> 1
+        indices[d] = (below + ((below ^ even_index ^ 1) & 1)) & (
+            (odd & even_index & np.int64(dropped[d])) - 1
+        )

@@ -12,6 +12,11 @@ from xarray.backends import BackendEntrypoint
 class DSketchBackend(BackendEntrypoint):
     description = "Open stores made by dsketch.compress"
     supports_groups = True
+    # xarray works these out only when it lists its engines, which `dsketch.open_dataset` does not make it do.
+    open_dataset_parameters = (
+        *("filename_or_obj", "drop_variables", "mask_and_scale", "decode_times", "concat_characters"),
+        *("decode_coords", "use_cftime", "decode_timedelta", "group", "storage_options"),
+    )
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         try:

@@ -88,7 +88,9 @@ class Planner:
         self._sketch = low_rank.sketch_plan(array.shape, settings.seed) if sketched else None
         self.survey = survey(array, packing.raw_dtype, rules.fill_values, self._sketch, glance)
         self.moments, self.unit = self.survey.moments, power_of_two(self.survey.moments.peak)
-        tile = tile_shape(array.shape, array.chunks, array.dtype.itemsize, list(self.survey.smoothness))
+        tile = tile_shape(
+            array.shape, array.chunks, array.dtype.itemsize, list(self.survey.smoothness), settings.thorough
+        )
         self.tiles = Tiles(array, Grid(array.shape, tile), packing.raw_dtype, rules)
         self.sampled = choose_tiles(self.tiles, self.survey.busiest[1], settings.seed)
         self._samples: dict[Goal, Sample] = {}

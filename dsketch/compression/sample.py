@@ -12,7 +12,7 @@ from dsketch.codec.curve import COARSEST, FINEST, largest_step
 from dsketch.codec.encode import Recipe
 from dsketch.codec.goals import Goal
 from dsketch.codec.search import first_guess
-from dsketch.codec.study import Study, study
+from dsketch.codec.study import Study, glance, study
 from dsketch.compression.tiles import Record, Tiles
 from dsketch.engine.grid import Shape
 
@@ -93,8 +93,8 @@ def choose_tiles(tiles: Tiles, busiest: Shape, seed: int) -> dict[int, float]:
     return {busy: 1.0, **dict.fromkeys(others, weight)}
 
 
-def _study(rules: Rules, recipe: Recipe, cells: np.ndarray, index: int, goal: Goal) -> Study:
-    return study(cells, rules, goal, recipe)
+def _study(rules: Rules, recipe: Recipe | None, cells: np.ndarray, index: int, goal: Goal) -> Study:
+    return glance(cells, rules, goal) if recipe is None else study(cells, rules, goal, recipe)
 
 
 def take_sample(tiles: Tiles, weights: dict[int, float], goal: Goal, unit: float, thorough: bool) -> Sample:
@@ -107,14 +107,13 @@ def take_sample(tiles: Tiles, weights: dict[int, float], goal: Goal, unit: float
         share = tiles.cells(index) / math.prod(tiles.grid.shape)
         return replace(goal, value=goal.value * share) if goal.kind == "bytes" else goal
 
-    def curves(recipe: Recipe, goals: dict[int, Goal]) -> dict[int, Study]:
+    def curves(recipe: Recipe | None, goals: dict[int, Goal]) -> dict[int, Study]:
         return tiles.run(goals, partial(_study, tiles.rules, recipe), "sampling")
 
     goals = {index: goal_of(index) for index in weights}
     chosen, size = next(iter(weights)), Currency(False, unit)
     if len(weights) > 1:
-        rough = Recipe(first_guess(tiles.grid.block))
-        first = Sample(rough, curves(rough, goals), weights)
+        first = Sample(Recipe(), curves(None, goals), weights)
         step = common_step(first, goal, unit)
         chosen = max(weights, key=lambda index: size.expected(first.studies[index], step))
         if goal.kind != "max_error":  # tiles that are calmer than others should get less than an even share

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dsketch.compression import carrier
-from dsketch.compression.manifest import Entry, Manifest, group_metadata, read_manifest
+from dsketch.compression.manifest import VERSION, Entry, Manifest, group_metadata, read_manifest
 from dsketch.compression.moments import Moments, pooled_rms
 from dsketch.compression.storage import open_storage
 from dsketch.engine.display import Summarised, format_bytes, html_table, text_table
@@ -70,6 +70,7 @@ class Report(Mapping[str, VariableReport]):
     Attributes
     ----------
     raw_bytes, stored_bytes, ratio : of the whole store, with its metadata.
+    format_version : of the store.
     """
 
     def __init__(self, manifest: Manifest) -> None:
@@ -82,6 +83,7 @@ class Report(Mapping[str, VariableReport]):
         ]
         self.raw_bytes = sum(variable.raw_bytes for variable in self.values())
         self.stored_bytes = sum(variable.stored_bytes for variable in self.values()) + sum(map(len, metadata))
+        self.format_version = VERSION  # the only one so far
         self.ratio = self.raw_bytes / self.stored_bytes
 
     def __getitem__(self, name: str) -> VariableReport:

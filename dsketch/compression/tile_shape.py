@@ -8,7 +8,7 @@ from dsketch.engine import grid
 from dsketch.engine.grid import Shape
 
 # Large tiles compress better; small ones cost less to read a slice from. In units of the block size:
-_MOST_CELLS = 5 / 32  # 5 Mi cells by default
+_MOST_CELLS = 5 / 64  # 2.5 Mi cells by default; twice that in a job small enough to be thorough
 _MOST_READ = 4  # bytes of source chunks that one task decodes: 128 MiB by default
 
 
@@ -28,10 +28,12 @@ def source_block(tile: Shape, chunks: Shape | None) -> Shape:
     return tuple(t * max(1, round(c / t)) for t, c in zip(tile, chunks or tile, strict=True))
 
 
-def tile_shape(shape: Shape, chunks: Shape | None, itemsize: int, smoothness: Sequence[float]) -> Shape:
+def tile_shape(
+    shape: Shape, chunks: Shape | None, itemsize: int, smoothness: Sequence[float], thorough: bool
+) -> Shape:
     """Cut where it costs least. After each cut, one slice must be coded without its neighbour."""
     most_cells, most_read = (
-        max(1, int(_MOST_CELLS * grid.block_bytes())),
+        max(1, int((1 + thorough) * _MOST_CELLS * grid.block_bytes())),
         _MOST_READ * grid.block_bytes() // itemsize,
     )
     if chunks is None or math.prod(shape) <= most_read:

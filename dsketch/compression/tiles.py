@@ -16,7 +16,7 @@ from dsketch.compression.global_model import GlobalModel
 from dsketch.compression.manifest import Tiling
 from dsketch.compression.storage import Storage
 from dsketch.compression.tile_shape import source_block
-from dsketch.engine import random
+from dsketch.engine import blas, random
 from dsketch.engine.grid import Block, Grid, Region, extents
 from dsketch.engine.memory import Footprint
 from dsketch.engine.parts import LazyParts, Part
@@ -24,7 +24,7 @@ from dsketch.engine.reduce import gather
 from dsketch.errors import FormatError
 from dsketch.sources.lazy import LazyArray
 
-_WORK_PER_CELL = 56  # bytes: the normalised tile, its core, levels, contexts and the decoded copy
+_WORK_PER_CELL = 64  # bytes: the normalised tile, its core, levels, contexts and the decoded copy
 _FEWEST_GROUPS = 8
 
 
@@ -114,7 +114,8 @@ def _work_on_group(
         region = grid.region(index)
         inside = tuple(slice(s.start - o, s.stop - o) for s, o in zip(region, block.offset, strict=False))
         cells = np.ascontiguousarray(block.data[(*inside, ...)]).view(dtype).reshape(extents(region))
-        results[index] = work(cells, index, job)
+        with blas.single_threaded():  # on products this small, more threads cost more CPU than they save
+            results[index] = work(cells, index, job)
     return results
 
 

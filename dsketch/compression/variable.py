@@ -3,11 +3,13 @@
 import math
 import zlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 from dsketch.codec.encode import Recipe
 from dsketch.codec.goals import Goal
-from dsketch.compression.budget import Jobs, Spender
+from dsketch.compression.budget import Spender
 from dsketch.compression.global_model import GlobalModel
+from dsketch.compression.journal import Journal, Notes
 from dsketch.compression.manifest import METADATA, Segment, Tiling
 from dsketch.compression.moments import pooled_rms
 from dsketch.compression.plan import EXACT, GlobalPlan, Planner, Settings, can_be_lossy, exact_tiles
@@ -32,6 +34,10 @@ class Place:
     mark: str
     resumed: bool
 
+    @property
+    def notes(self) -> Notes:
+        return Notes(self.storage, self.node, self.resumed)
+
 
 class _Writing:
     """The tiles of one layout."""
@@ -50,28 +56,23 @@ class _Writing:
             data = plan.model.sealed(shape, tiles.dtype, self.tiling.seal)
             place.storage.put(self.tiling.model_key, data)
             self._model_bytes, model = len(data), GlobalModel.decode(data, shape, tiles.dtype)
-        self._writer = TileWriter(place.storage, self.tiling, tiles.rules, recipe, model)
+        writer = TileWriter(place.storage, self.tiling, tiles.rules, recipe, model)
         found = (
             inspect_tiles(place.storage, self.tiling, f"checking {tiles.array.title}")
             if place.resumed
             else []
         )
-        self.records = {index: record for index, record in enumerate(found) if isinstance(record, Record)}
-
-    def write(self, jobs: Jobs) -> dict[int, Record]:
-        records = self._tiles.run(jobs, self._writer, "compressing")
-        self.records |= records
-        return records
+        records = {index: record for index, record in enumerate(found) if isinstance(record, Record)}
+        run = partial(tiles.run, work=writer, label="compressing")
+        self.journal = Journal(place.notes, self.tiling.seal, records, run)
 
     def write_all(self, goal: Goal) -> Segment:
-        self.write(
-            {index: (goal, None) for index in range(len(self._tiles.grid)) if index not in self.records}
-        )
+        self.journal.write_missing(dict.fromkeys(range(len(self._tiles.grid)), (goal, None)))
         return self.segment()
 
     def segment(self) -> Segment:
         """With its errors in the stored values' units."""
-        records = [self.records[index] for index in range(len(self._tiles.grid))]
+        records = [self.journal.records[index] for index in range(len(self._tiles.grid))]
         return Segment(
             offset=(),
             shape=(),
@@ -88,18 +89,21 @@ def _write_global(place: Place, planner: Planner, goal: Goal, plan: GlobalPlan |
     for attempt in range(_GLOBAL_TRIES):
         if plan is None:
             break
-        writing = _Writing(place, planner.tiles, "global", Recipe(), plan)
-        segment = writing.write_all(goal if goal.kind == "max_error" else Goal("model"))
-        if goal.kind != "rmse":
-            return segment if goal.kind == "max_error" or segment.stored_bytes <= goal.value else None
+        note = f"rejected-{attempt}-{zlib.crc32(plan.model.body)}"  # later tiles take this attempt's place
+        if (segment := place.notes.segment(note)) is None:
+            writing = _Writing(place, planner.tiles, "global", Recipe(), plan)
+            segment = writing.write_all(goal if goal.kind == "max_error" else Goal("model"))
+        if goal.kind == "max_error" or (goal.kind == "bytes" and segment.stored_bytes <= goal.value):
+            return segment
         allowed, measured = planner.squared(goal.value), planner.squared(segment.rmse)
         # Clipping and the cast make the error differ from the model's own. A model may also be unable
         # to use its whole budget, and then another try would change nothing.
         settled = attempt or abs(measured - plan.model.squared_error) < 0.02 * allowed
-        if measured <= allowed and (measured >= _CLOSE_ENOUGH * allowed or settled):
+        if goal.kind == "rmse" and measured <= allowed and (measured >= _CLOSE_ENOUGH * allowed or settled):
             return segment
-        plan = plan.rebudgeted(0.985 * allowed - measured)
-    place.storage.remove(place.node)
+        place.notes.put_segment(note, segment)
+        plan = plan.rebudgeted(0.985 * allowed - measured) if goal.kind == "rmse" else None
+    place.storage.remove(f"{place.node}/model")
     return None
 
 
@@ -110,8 +114,10 @@ def _write_tiled(place: Place, planner: Planner, goal: Goal, target: Target) -> 
         return writing.write_all(goal)
     currency = Currency(goal.kind == "rmse", planner.unit)
     budget = planner.squared(goal.value) * (1 - 1e-9) if currency.by_error else goal.value
-    spender = Spender(tiles, sample, currency, budget, writing.write, writing.records)
-    spender.spend(tiles.shuffled(planner.settings.seed))
+    journal, order = writing.journal, tiles.shuffled(planner.settings.seed)
+    if Spender(tiles, sample, currency, budget, journal.write, {}).spend(order) != journal.records:
+        journal.stop_replaying()
+        Spender(tiles, sample, currency, budget, journal.write, journal.records).spend(order)
     segment = writing.segment()
     if goal.kind == "bytes" and segment.stored_bytes > max(
         goal.value, _raw_bytes(tiles.array) / target.value

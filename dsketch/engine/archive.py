@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dsketch.engine.paths import PathLike, StorageOptions, filesystem, redact, write_file
+from dsketch.engine.paths import PathLike, StorageOptions, filesystem, harmless, reason, redact, write_file
 from dsketch.errors import FormatError, NotFoundError, ReadError
 
 _HEADER = "dsketch.json"
@@ -59,8 +59,8 @@ def load(
         data = fs.cat_file(inner)
     except FileNotFoundError:
         raise NotFoundError(f"{shown} does not exist") from None
-    except OSError as error:
-        raise ReadError(f"cannot read {shown}: {redact(error)}") from error
+    except Exception as error:  # object stores raise errors of their own
+        raise ReadError(f"cannot read {shown}: {reason(error)}") from harmless(error)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as bundle:
             header = json.loads(_member(bundle, _HEADER))

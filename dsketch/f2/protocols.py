@@ -210,6 +210,7 @@ def _messages(sketch: Sketch, shards: Sequence[Shard]) -> list[_Sent]:
         partial(_play, sketch.function, sketch._terms),
         partial(_relay, sketch.function, sketch._terms) if len(parts) > len(shards) else list.__add__,
         label="players",
+        resident=True,
         footprint=_footprint(sketch, shards),
     )
 

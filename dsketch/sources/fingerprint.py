@@ -32,7 +32,7 @@ def identity(data: Any) -> Any:
     for region in Grid(shape, block_shape(shape, None, _CELLS_AT_ONCE)):
         block = np.ascontiguousarray(data[region])
         text = block.dtype.hasobject or block.dtype.kind == "T"
-        state.update(repr(block.tolist()).encode() if text else block.tobytes())
+        state.update(repr(block.tolist()).encode() if text else block.reshape(-1).view(np.uint8).data)
     return state.hexdigest()
 
 

@@ -98,7 +98,8 @@ def _dask_array(array: dask.array.Array) -> LazyArray:
             return _bare(found)
     if isinstance(array._meta, np.ma.MaskedArray):
         array = array.map_blocks(_nan_filled, meta=_nan_filled(array._meta))
-    return LazyArray(array, chunks)
+    paths = tuple(str(place) for place in views.locations_behind(array) if place.is_local)
+    return LazyArray(array, chunks, paths=paths)
 
 
 def _bare(array: LazyArray) -> LazyArray:

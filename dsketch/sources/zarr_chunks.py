@@ -62,8 +62,6 @@ class ChunkFiles:
         return cls(folder, metadata.encode_chunk_key, codec, shards, dtype, fill)
 
     def read(self, region: Region) -> np.ndarray:
-        if not os.path.isdir(self.folder):  # or every chunk would pass for one that was never written
-            raise FileNotFoundError(f"{self.folder} is gone")
         index = cache(self._index)
 
         def load(position: Shape) -> np.ndarray | None:

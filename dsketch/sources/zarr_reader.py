@@ -68,6 +68,10 @@ class ZarrReader(Reader):
         self.files = ChunkFiles.of(array)
 
     def read(self, region: Region) -> np.ndarray:
+        store = self.array.store
+        if isinstance(store, zarr.storage.LocalStore) and not (store.root / self.array.path).is_dir():
+            # Or every chunk would pass for one that was never written.
+            raise FileNotFoundError(f"{store.root / self.array.path} is gone")
         return self.files.read(region) if self.files else np.asarray(self.array[region], self.dtype)
 
     def identity(self) -> Any:
