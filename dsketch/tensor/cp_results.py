@@ -160,7 +160,7 @@ class CP(Summarised):
 
     def to_tensorly(self) -> Any:
         """A `tensorly.cp_tensor.CPTensor` in TensorLy's active backend."""
-        tl = optional_module("tensorly", extra="test", purpose="to_tensorly")
+        tl = optional_module("tensorly", extra="tensorly", purpose="to_tensorly")
         return tl.cp_tensor.CPTensor((tl.tensor(self.weights), [tl.tensor(f) for f in self.factors]))
 
     def plot(self, ax: Any = None, *, mode: int | str = 0) -> Any:

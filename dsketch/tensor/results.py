@@ -105,7 +105,7 @@ class Tucker(Summarised):
 
     def to_tensorly(self) -> Any:
         """A `tensorly.tucker_tensor.TuckerTensor` in TensorLy's active backend."""
-        tl = optional_module("tensorly", extra="test", purpose="to_tensorly")
+        tl = optional_module("tensorly", extra="tensorly", purpose="to_tensorly")
         return tl.tucker_tensor.TuckerTensor((tl.tensor(self.core), [tl.tensor(f) for f in self.factors]))
 
     def plot(self, ax: Any = None) -> Any:
