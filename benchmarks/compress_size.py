@@ -63,10 +63,14 @@ def compare(title: str, fields: Fields, peer_bytes: PeerBytes) -> dict[str, dict
             theirs, (size, achieved) = peer_bytes(name, x, case), ours(x, case)
             best = min(theirs, key=theirs.__getitem__)
             found[case][name] = {peer: count / size for peer, count in theirs.items()}
-            rows.append([name, case, size, best, round(theirs[best]), f"{theirs[best] / size:.2f}", f"{achieved:.4f}"])
+            rows.append(
+                [name, case, size, best, round(theirs[best]), f"{theirs[best] / size:.2f}", f"{achieved:.4f}"]
+            )
     show(title, ["field", "target", "dsketch", "best peer", "its bytes", "peer/ours", "error/target"], rows)
     for kind in ("nrmse", "max_error"):
-        gains = [min(gain.values()) for case in CASES if case.startswith(kind) for gain in found[case].values()]
+        gains = [
+            min(gain.values()) for case in CASES if case.startswith(kind) for gain in found[case].values()
+        ]
         print(f"{kind}: geometric mean {gmean(gains):.3f}, worst {min(gains):.3f}")
     return found
 
@@ -75,7 +79,13 @@ def draw(gains: dict[str, dict[str, float]], path: str) -> None:
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(7, 3), layout="constrained")
-    colours = {"dsketch": "#0b5cad", "sperr": "#e69f00", "tthresh": "#009e73", "sz3": "#cc79a7", "zfp": "#999999"}
+    colours = {
+        "dsketch": "#0b5cad",
+        "sperr": "#e69f00",
+        "tthresh": "#009e73",
+        "sz3": "#cc79a7",
+        "zfp": "#999999",
+    }
     for place, (peer, colour) in enumerate(colours.items()):
         heights = [field.get(peer, 1.0) for field in gains.values()]
         label = peer if peer == "dsketch" else peer.upper()

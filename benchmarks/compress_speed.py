@@ -54,8 +54,16 @@ def ours(x: np.ndarray, nrmse: float) -> list[object]:
     shutil.rmtree(dest, ignore_errors=True)
     write = timed(lambda: dsketch.compress(x, dest, nrmse=nrmse)["data"])
     read = timed(lambda: dsketch.open_dataset(dest)["data"].values)
-    achieved = math.sqrt(np.nanmean(np.square(read.value - x), dtype=np.float64)) / np.nanstd(x, dtype=np.float64)
-    return [f"dsketch ({write.value.layout})", write.cpu_seconds, read.cpu_seconds, write.value.ratio, float(achieved)]
+    achieved = math.sqrt(np.nanmean(np.square(read.value - x), dtype=np.float64)) / np.nanstd(
+        x, dtype=np.float64
+    )
+    return [
+        f"dsketch ({write.value.layout})",
+        write.cpu_seconds,
+        read.cpu_seconds,
+        write.value.ratio,
+        float(achieved),
+    ]
 
 
 def theirs(name: str, runs: list[peers.Peer], x: np.ndarray, nrmse: float) -> list[object]:
@@ -71,7 +79,11 @@ def theirs(name: str, runs: list[peers.Peer], x: np.ndarray, nrmse: float) -> li
 
 def sperr_in_blocks(x: np.ndarray, error: float) -> peers.Packed:
     """The filter takes each block's own range, so the blocks are given one by one."""
-    halves = [(slice(None), slice(y, y + 256), slice(z, z + 256)) for y in range(0, x.shape[1], 256) for z in range(0, x.shape[2], 256)]
+    halves = [
+        (slice(None), slice(y, y + 256), slice(z, z + 256))
+        for y in range(0, x.shape[1], 256)
+        for z in range(0, x.shape[2], 256)
+    ]
     blocks = [peers.sperr(np.ascontiguousarray(x[half]), error) for half in halves]
 
     def unpack() -> np.ndarray:
@@ -93,4 +105,8 @@ if __name__ == "__main__":
             rows.append([error, *ours(data, error)])
             rows.append([error, *theirs("SPERR", [sperr_in_blocks, peers.sperr], whole, error)])
             rows.append([error, *theirs("SZ3", [peers.sz3], whole, error)])
-        show(f"{section}, 256 MiB", ["nrmse", "", "compress CPU s", "decompress CPU s", "ratio", "achieved"], rows)
+        show(
+            f"{section}, 256 MiB",
+            ["nrmse", "", "compress CPU s", "decompress CPU s", "ratio", "achieved"],
+            rows,
+        )

@@ -50,6 +50,8 @@ def counted(count: int, noun: str) -> str:
 def report_data(store: str, report: "Report") -> dict[str, Any]:
     from dataclasses import asdict
 
+    from dsketch.engine.paths import redact
+
     return {
         "store": redact(store),
         "format_version": report.format_version,

@@ -110,7 +110,7 @@ class Frame:
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """May overwrite `values`."""
-        real = values.astype(
+        real: np.ndarray = values.astype(
             np.float32 if values.dtype == self.dtype == np.float32 else np.float64, copy=False
         )
         with np.errstate(over="ignore", invalid="ignore"):
@@ -151,7 +151,7 @@ class Frame:
             holes = masks.read_mask(source, shape) if extent == 1 else np.ones(shape, bool)
             several = source.number(1, "the kind of kept values")
             kept = (
-                exact.read_bytes(source, np.count_nonzero(holes), dtype)
+                exact.read_bytes(source, int(np.count_nonzero(holes)), dtype)
                 if several
                 else source.array(1, dtype)
             )

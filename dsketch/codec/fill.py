@@ -12,7 +12,7 @@ from dsketch.engine.jit import kernel
 
 @kernel(fastmath=True)
 def _relax(x: np.ndarray, holes: np.ndarray, shape: np.ndarray, weights: np.ndarray, sweeps: int) -> None:
-    """Row by row, each hole becomes the weighted mean of its neighbours. `x` and `holes` are rows x length."""
+    """Row by row, each hole becomes the weighted mean of its neighbours. The arrays are rows x length."""
     count, length = x.shape
     sums = np.zeros(length, x.dtype)
     for sweep in range(sweeps):

@@ -1,16 +1,16 @@
-"""What the inner loops need and Numba does not produce: portable LLVM vector code, and no reference counts."""
+"""What the inner loops need and Numba does not give: portable LLVM vector code, and no reference counts."""
 
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from dsketch.engine.jit import kernel
 
 # For kernels that allocate nothing. Numba would otherwise count references to arrays on every symbol.
 tight = kernel(_nrt=False)
+intrinsic: Any = extending.intrinsic  # callers leave out an intrinsic's first parameter
 
 _I1, _I8, _I16, _I32, _I64 = map(ir.IntType, (1, 8, 16, 32, 64))
 
@@ -52,7 +52,7 @@ def count_at_most(typing: Any, table: Any, offset: Any, limit: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(_I16, 32)
-        numbers = builder.load(_pointer(context, builder, table, *arguments[:2], vector), align=2)
+        numbers = builder.load(_pointer(context, builder, table, arguments[0], arguments[1], vector), align=2)
         one = builder.insert_element(vector(None), builder.trunc(arguments[2], _I16), _I32(0))
         below = builder.icmp_unsigned("<=", numbers, _shuffle(builder, one, [0] * 32))
         return builder.zext(builder.ctpop(builder.bitcast(below, _I32)), _I64)

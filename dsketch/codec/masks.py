@@ -21,7 +21,7 @@ def _code_bit(odds: np.ndarray, context: int, bit: int, streams: Streams, decodi
     coder = streams.coder
     edge = min(max(odds[context, 0] >> 7, 1), (1 << PRECISION) - 1)
     if decoding:
-        bit = np.int64(coder[0] >= (coder[1] >> PRECISION) * edge)
+        bit = int(coder[0] >= (coder[1] >> PRECISION) * edge)
     start, width = (edge, (1 << PRECISION) - edge) if bit else (0, edge)
     coder[0], coder[1], coder[2] = narrow(streams.words, coder[0], coder[1], coder[2], start, width, decoding)
     seen = min(odds[context, 1] + 1, _SLOWEST)
@@ -46,7 +46,7 @@ def _code_mask(cells: np.ndarray, streams: Streams, decoding: bool) -> None:
                 for kind, other in ((1, cells[a - 1, b, c]), (2, cells[a, b - 1, c])):
                     same = 1
                     for d in range(0 if decoding else row.size):
-                        same &= np.int64(row[d] == other[d])
+                        same &= int(row[d] == other[d])
                     if _code_bit(odds, _CELL_CONTEXTS + 2 * before + kind - 1, same, streams, decoding):
                         for d in range(row.size):
                             row[d] = other[d]

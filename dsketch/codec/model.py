@@ -56,7 +56,7 @@ def cropped(core: np.ndarray, step: float) -> np.ndarray:
     for _ in range(core.ndim):
         used = np.flatnonzero(worth.reshape(len(worth), -1).any(axis=1))
         box.append(slice(0, int(used[-1]) + 1 if used.size else 0))
-        worth = worth.any(axis=0)
+        worth = np.asarray(worth.any(axis=0))
     return core[tuple(box)]
 
 

@@ -5,7 +5,7 @@ stream's value less the encoder's `low`. Reads past the end give the last word, 
 no input can make the decoder leave its buffers.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,8 @@ def plain_bits(words: np.ndarray, position: int, value: int, count: int, decodin
     at = np.uint64(min(position >> 5, words.size - 2))
     after = at + np.uint64(1)
     if decoding:
-        return ((np.int64(words[at]) | np.int64(words[after]) << 32) >> (position & 31)) & ((1 << count) - 1)
+        both: Any = np.int64(words[at]) | np.int64(words[after]) << 32
+        return (both >> (position & 31)) & ((1 << count) - 1)
     shifted = value << (position & 31)
     words[at] |= np.uint32(shifted & 0xFFFFFFFF)
     words[after] = np.uint32(shifted >> 32)

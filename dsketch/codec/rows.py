@@ -45,10 +45,10 @@ def _code_row(row: tuple, model: tables.Tables, streams: Streams, dependent: boo
             table, token = (tables.FLAG_TABLE + kind) * STRIDE, 0
             edge = np.int64(starts[table + 1])
             if decoding:
-                token = np.int64(low >= (span >> PRECISION) * edge)
+                token = int(low >= (span >> PRECISION) * edge)
             else:
                 for i in range(first, end):
-                    token |= np.int64(indices[np.uint64(i)] != 0)
+                    token |= int(indices[np.uint64(i)] != 0)
             start, width = (edge, _WHOLE - edge) if token else (0, edge)
             low, span, position = narrow(words, low, span, position, start, width, decoding)
             if tables.count(counts, table, token):

@@ -64,7 +64,7 @@ def _sample_indices(shape: Sequence[int], whole: int | None, cells: int) -> list
         kept[axis] = kept[axis] * 3 // 4
     indices = []
     for side, count in zip(shape, kept, strict=True):
-        run = min(_RUN, count)
+        run = min(_RUN, max(count // 3, 2), count)
         firsts = np.arange(count // run) * side // (count // run)
         indices.append(np.arange(side) if count == side else (firsts[:, None] + np.arange(run)).ravel())
     return indices
@@ -129,7 +129,11 @@ class _Search:
         busy, parents = state.busy(step), [transform.parents() for transform in state.transforms]
         beyond = _rough_cost(state.core, step) - _rough_cost(busy, step)
         bases = sum(len(transform.stored) for transform in state.transforms)
-        return _cost(busy, step, parents, None, 4 * self.coded_cells) + beyond + bases
+        return (
+            _cost(busy, step, parents, None, busy.size if self.thorough else 4 * self.coded_cells)
+            + beyond
+            + bases
+        )
 
     def improve(self, state: _State, axis: int, step: float) -> _State:
         """`state` with the best basis along `axis`."""
@@ -179,8 +183,12 @@ class _Search:
                         break
                     last = choice
         choice = best()
-        unchanged = choice == state.choices[axis] and choice.kind != Kind.LEARNED
-        return state if unchanged else state.changed(axis, choice, costs[choice][1])
+        if choice == state.choices[axis] and choice.kind != Kind.LEARNED:
+            return state
+        changed = state.changed(axis, choice, costs[choice][1])
+        # A sample can mislead about a new kind of basis. With time to spare, the whole core decides.
+        doubtful = self.thorough and choice.kind != state.choices[axis].kind and busy.size > self.coded_cells
+        return state if doubtful and self.cost(changed, step) > self.cost(state, step) else changed
 
     def descend(self, state: _State, step_for: Callable[[np.ndarray], float]) -> _State:
         axes = [axis for axis, n in enumerate(state.core.shape) if n > 1]

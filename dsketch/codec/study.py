@@ -60,7 +60,7 @@ def _with_plateau(plain: TileEncoder, goal: Goal) -> TileEncoder:
 
 
 def _best_coarseness(tile: TileEncoder, bound: float) -> float:
-    """A finer model needs fewer corrections. Walk from the usual balance while the size falls."""
+    """A finer model needs fewer corrections. Walk from the best balance while the size falls."""
     recipe, sizes = tile.recipe, {}
     factor = 1.25 if recipe.thorough else 1.6
     encoder = tile if recipe.thorough else TileEncoder(middle(tile.data, 1 << 18), tile.rules, recipe)
@@ -71,7 +71,7 @@ def _best_coarseness(tile: TileEncoder, bound: float) -> float:
             sizes[coarseness] = len(encoder.within(bound).data)
         return sizes[coarseness]
 
-    best = Recipe.coarseness
+    best = min(Recipe.coarseness, 4.0, key=size)  # noise that no basis helps with has a second balance
     for change in (factor, 1 / factor):
         while abs(math.log(best)) < 2 and size(round(best * change, 3)) < size(best):
             best = round(best * change, 3)

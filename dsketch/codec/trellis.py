@@ -49,7 +49,7 @@ def after_empty_group(state: int) -> int:
 
 
 def _steps_back(choices: int) -> int:
-    """A byte for each state: the state before it in bits 3 to 5, its quantiser in bit 0, parity 0 in bit 1."""
+    """A byte for each state: the state before in bits 3 to 5, its quantiser in bit 0, parity 0 in bit 1."""
     parities = [choices >> state & 1 for state in range(8)]
     steps = [_state_before.py_func(s, p) << 3 | (1 - p) << 1 | s >> 2 for s, p in enumerate(parities)]
     return int.from_bytes(bytes(steps), "little")

@@ -105,10 +105,10 @@ class Appending:
         offset = tuple(n * (a == axis) for a, n in enumerate(entry.shape))
         grown = replace(entry, shape=tuple(o + n for o, n in zip(offset, array.shape, strict=True)))
         texts = all(dtype.kind in "OTU" for dtype in (entry.dtype, array.dtype))
-        if entry.target == LOSSLESS and (entry.dims == (self._dim,) or any(self._times(name))) or texts:
-            if (rewritten := self._rewritten(name, axis, texts)) is not None:
-                whole = replace(grown, dtype=rewritten.dtype, attrs=dict(rewritten.attrs), segments=())
-                return Piece(rewritten, whole, (0,) * len(offset))
+        labels = entry.target == LOSSLESS and (entry.dims == (self._dim,) or any(self._times(name)))
+        if (labels or texts) and (rewritten := self._rewritten(name, axis, texts)) is not None:
+            whole = replace(grown, dtype=rewritten.dtype, attrs=dict(rewritten.attrs), segments=())
+            return Piece(rewritten, whole, (0,) * len(offset))
         ours, theirs = cf.Packing.of(entry.attrs, entry.dtype), cf.Packing.of(array.attrs, array.dtype)
         if ours.decoded_dtype != theirs.decoded_dtype:
             raise _refusal(f'"{name}" is {theirs.decoded_dtype}, and {ours.decoded_dtype} in the store')
@@ -124,39 +124,35 @@ class Appending:
     def _rewritten(self, name: str, axis: int, texts: bool) -> LazyArray | None:
         """Labels, old and new in one array: new ones may need finer units or longer strings."""
         entry, array = self._entries[name], self._source.variables[name]
-        old, new, attrs = self._stored(name), array.read(), entry.attrs
+        old, new = self._stored(name), array.read()
         ours, theirs = self._times(name)
         if bool(ours) != bool(theirs):
             raise _refusal(f'"{name}" holds times in only one of the store and the new data')
+        before, after = ours or entry.attrs, theirs or array.attrs
         keys = ("units", "calendar", *cf.PACKING_ATTRIBUTES)
-        alike = old.dtype == new.dtype and all(
-            str((ours or attrs).get(k)) == str((theirs or array.attrs).get(k)) for k in keys
-        )
+        alike = old.dtype == new.dtype and all(str(before.get(key)) == str(after.get(key)) for key in keys)
         labels = (
-            [compare.as_times(*side).values for side in ((old, ours or attrs), (new, theirs or array.attrs))]
-            if not texts
-            else [old, new]
+            (old, new)
+            if texts
+            else (compare.as_times(old, before).values, compare.as_times(new, after).values)
         )
         if ours and not alike:
             kinds = {type(side.flat[0]) for side in labels if side.size}
             if len(kinds) > 1 or any(side.dtype.kind not in "MmO" for side in labels):
-                raise _refusal(
-                    f'the times of "{name}" have another calendar, or units that cannot be converted'
-                )
-            encoded = cf.encoded_times(
-                xr.Variable(entry.dims, np.concatenate(labels, axis)), ours["units"], ours.get("calendar")
-            )
-            values = encoded.values
-            attrs = {k: v for k, v in attrs.items() if k not in cf.PACKING_ATTRIBUTES} | encoded.attrs
+                raise _refusal(f'"{name}" has another calendar, or time units that cannot be converted')
         if entry.dims == (self._dim,) and name.rpartition("/")[2] == self._dim:
             _check_index(name, *labels, ordered=bool(ours))
         if alike or texts:
-            values = np.concatenate(
+            joined = np.concatenate(
                 [old, new], axis, dtype=None if old.dtype.kind == new.dtype.kind else object
             )
-        elif not ours:
+            return LazyArray(joined, dims=entry.dims, attrs=entry.attrs)
+        if not ours:
             return None
-        return LazyArray(values, name=array.name, dims=entry.dims, attrs=attrs)
+        times = xr.Variable(entry.dims, np.concatenate(labels, axis))
+        numbers = cf.encoded_times(times, ours["units"], ours.get("calendar"))
+        attrs = {key: value for key, value in entry.attrs.items() if key not in cf.PACKING_ATTRIBUTES}
+        return LazyArray(numbers.values, dims=entry.dims, attrs=attrs | numbers.attrs)
 
 
 def _check_index(name: str, old: np.ndarray, new: np.ndarray, *, ordered: bool) -> None:

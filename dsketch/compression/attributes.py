@@ -55,7 +55,7 @@ def dtype_from_json(description: Any) -> np.dtype:
     """Undoes `numpy.lib.format.dtype_to_descr` after JSON has made lists of its tuples."""
     if isinstance(description, str):
         return np.dtype(description)
-    fields = [
+    fields: Any = [
         (name, dtype_from_json(kind).descr if isinstance(kind, list) else kind, *map(tuple, shape))
         for name, kind, *shape in description
     ]

@@ -18,7 +18,7 @@ from dsketch.compression.manifest import Entry, read_manifest
 from dsketch.compression.reader import VariableReader
 from dsketch.compression.storage import open_storage
 from dsketch.engine.paths import StorageOptions
-from dsketch.errors import UnknownNameError
+from dsketch.errors import DSketchWarning, UnknownNameError
 from dsketch.sources.cf import time_coder
 from dsketch.sources.datasets import listing
 
@@ -95,12 +95,16 @@ def _decoded(
     if decoders.get("decode_times", True) is True and decoders.get("use_cftime") is None:
         coders = {name: time_coder(variable) for name, variable in variables.items()}
         if stubborn := _undecodable_times(variables):
-            warnings.warn(f"xarray cannot decode the times in {listing(stubborn)}; they stay numbers", stacklevel=2)
+            warnings.warn(
+                f"xarray cannot decode the times in {listing(stubborn)}; they stay numbers",
+                category=DSketchWarning,
+                stacklevel=2,
+            )
         decoders = {**decoders, "decode_times": coders | dict.fromkeys(stubborn, False)}
-    decoded, attrs, labels = xr.conventions.decode_cf_variables(variables, attrs, **decoders)
+    decoded, kept_attrs, labels = xr.conventions.decode_cf_variables(variables, attrs, **decoders)
     coords = {name: decoded[name] for name in decoded if name in labels or decoded[name].dims == (name,)}
     data = {name: variable for name, variable in decoded.items() if name not in coords}
-    return xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs)
+    return xr.Dataset(data, xr.Coordinates(coords, indexes={}), kept_attrs)
 
 
 def _undecodable_times(variables: Mapping[str, xr.Variable]) -> list[str]:

@@ -26,7 +26,7 @@ from dsketch.engine import grid, paths
 from dsketch.engine.parts import Part
 from dsketch.engine.paths import StorageOptions
 from dsketch.engine.reduce import gather
-from dsketch.errors import DSketchError, InputTypeError, WriteError
+from dsketch.errors import DSketchError, DSketchWarning, InputTypeError, WriteError
 from dsketch.sources.contents import lineage
 from dsketch.sources.datasets import Source, listing
 from dsketch.sources.lazy import LazyArray
@@ -137,7 +137,9 @@ def _define(file: Any, source: Source) -> dict[str, Any]:
     variables = {key: _create(groups, key, source.variables[key], as_text) for key in outer_first}
     if as_text:
         warnings.warn(
-            f"NetCDF has no type for the attributes {listing(as_text)}; they are text", stacklevel=4
+            f"NetCDF has no type for the attributes {listing(as_text)}; they are text",
+            category=DSketchWarning,
+            stacklevel=4,
         )
     return variables
 

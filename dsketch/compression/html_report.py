@@ -18,7 +18,7 @@ from dsketch.compression.storage import open_storage
 from dsketch.compression.summary import Report
 from dsketch.engine import paths
 from dsketch.engine.paths import PathLike, StorageOptions
-from dsketch.errors import InputError
+from dsketch.errors import DSketchWarning, InputError
 from dsketch.sources import cf
 from dsketch.sources.contents import resolve
 from dsketch.sources.datasets import Source, listing, open_source
@@ -64,7 +64,7 @@ def _section(name: str, source: Source, stored: Source, report: Report) -> Secti
     elif found.max_error > 1.01 * report[name].max_error:
         problem = f"differs from the source by {found.max_error:.3g}, more than when it was written"
     if warning := problem and f'"{name}" {problem}; is this the source that was compressed?':
-        warnings.warn(warning, stacklevel=4)
+        warnings.warn(warning, category=DSketchWarning, stacklevel=4)
     dims = array.dims or ()
     upward = frozenset(dim for dim in dims if _points_up(dim, posixpath.dirname(name), stored))
     return Section(name, dims, array.attrs, upward, found, warning)

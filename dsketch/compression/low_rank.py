@@ -91,9 +91,9 @@ class LowRank:
     def _coded(self, step: float) -> CodedModel:
         transforms, turns = [], []
         for mode, factor in enumerate(self.factors):
-            # A column's error is multiplied by its slice of the core, and a weak column is not worth its bits.
+            # A column's error is multiplied by its slice of the core; a weak column is not worth its bits.
             weights = np.linalg.norm(unfold(self.core, mode), axis=1)
-            rank = max(1, np.count_nonzero(weights > step * math.sqrt(len(factor) / 2)))
+            rank = max(1, int(np.count_nonzero(weights > step * math.sqrt(len(factor) / 2))))
             transform = quantise_basis(factor.T[:rank], 1.8 * step / np.maximum(weights[:rank], FINEST), rank)
             transforms.append(transform)
             turns.append(transform.forward(factor, 0))

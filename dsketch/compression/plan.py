@@ -145,7 +145,7 @@ class Planner:
             plan = GlobalPlan(fitted, coded, len(coded.body) + overhead) if fitted and coded else None
         else:
             fitted = self._low_rank(self.squared(goal.value / 2))
-            plan = fitted and self._bounded(fitted, goal.value)
+            plan = self._bounded(fitted, goal.value) if fitted else None
         if (
             plan
             and plan.size > _UNBEATABLE * len(self.tiles.grid)
@@ -188,4 +188,4 @@ class GlobalPlan:
     def rebudgeted(self, change: float) -> "GlobalPlan | None":
         """The same model, coded for a squared error that differs by `change`."""
         model = self.fitted.within_error(self.model.squared_error + change)
-        return model and replace(self, model=model)
+        return replace(self, model=model) if model else None

@@ -102,7 +102,7 @@ class VariableReader:
                 _by_tile(*axis) for axis in zip(picked, segment.offset, segment.shape, tile, strict=False)
             ]
             for combination in itertools.product(*axes):
-                position, where, inside = (tuple(axis[i] for axis in combination) for i in range(3))
+                position, where, inside = zip(*combination, strict=True) if combination else ((), (), ())
                 cells = self._text(segment) if text else self._tile(segment, position, inside)
                 yield _outer(where), cells[_outer(inside)]
 
@@ -123,7 +123,11 @@ class VariableReader:
             if (cells := _recent.get((tag, data))) is None:
                 region, model = tiling.grid.region_at(position), self._models.get(tiling.node)
                 cells = decode_tile(
-                    data, extents(region), np.dtype(tiling.dtype), tag, model and model.predict(region)
+                    data,
+                    extents(region),
+                    np.dtype(tiling.dtype),
+                    tag,
+                    model.predict(region) if model else None,
                 )
                 if keep:
                     cells.flags.writeable = False

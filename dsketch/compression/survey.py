@@ -80,7 +80,7 @@ def _merge(first: Survey, second: Survey) -> Survey:
 def survey(
     array: LazyArray, dtype: np.dtype, fill_values: tuple[float, ...], plan: RangeSketch | None, glance: bool
 ) -> Survey:
-    """One pass over `array` or, for a `glance`, over a few of its blocks, whose cells are viewed as `dtype`."""
+    """One pass over the cells of `array`, viewed as `dtype`; for a `glance`, over a few blocks."""
     block = array.block_shape()
     cells = math.prod(block)
     footprint = (

@@ -112,7 +112,9 @@ def _work_on_group(
     (block, jobs), results = task, {}
     for index, job in jobs.items():
         region = grid.region(index)
-        inside = tuple(slice(s.start - o, s.stop - o) for s, o in zip(region, block.offset, strict=False))
+        inside: Any = tuple(
+            slice(s.start - o, s.stop - o) for s, o in zip(region, block.offset, strict=False)
+        )
         cells = np.ascontiguousarray(block.data[(*inside, ...)]).view(dtype).reshape(extents(region))
         with blas.single_threaded():  # on products this small, more threads cost more CPU than they save
             results[index] = work(cells, index, job)

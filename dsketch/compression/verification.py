@@ -115,7 +115,8 @@ def verify(
     require_visible([storage.name] if isinstance(storage, Folder) else [])
     options = storage_options if source_options is None else source_options
     opened = None if source is None else open_source(source, storage_options=options)
-    problems, errors, tiles = [], {}, 0
+    errors: dict[str, dict[str, float]] = {}
+    problems, tiles = [], 0
     for name, entry in manifest.variables.items():
         damage = [line for segment in entry.segments for line in _damage(storage, name, segment)]
         problems += damage

@@ -24,7 +24,7 @@ from dsketch.compression.plan import EXACT, SMALL, stored_goal
 from dsketch.compression.targets import DEFAULT, Targets
 from dsketch.engine import blas
 from dsketch.engine.arguments import real_number
-from dsketch.errors import FormatError, InputError, InputTypeError
+from dsketch.errors import DSketchWarning, FormatError, InputError, InputTypeError
 from dsketch.sources.cf import Packing
 
 # Zarr changes part of a chunk by decoding it and encoding it again, with one spec object for both.
@@ -96,6 +96,7 @@ class TileCodec(ArrayBytesCodec):
             warnings.warn(
                 "part of a stored chunk is being changed, so dsketch stores that chunk without loss to keep "
                 "errors from adding up; write whole chunks, or use dsketch.compress(append_dim=...)",
+                category=DSketchWarning,
                 stacklevel=1,
             )
         data = await asyncio.to_thread(

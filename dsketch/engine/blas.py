@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+_holder: "_Holder | None" = None
 
 
 @lru_cache(maxsize=1)
@@ -20,18 +20,44 @@ def _controller(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _one_thread() -> Any:
+    return _controller(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+class _Holder(threading.Thread):
+    """OpenBLAS's limit is the process's, and threadpoolctl lets only the thread that set it lift it."""
+
+    def __init__(self) -> None:
+        super().__init__(name="dsketch-blas-limit", daemon=True)
+        self.holding, self.released = threading.Event(), threading.Event()
+
+    def run(self) -> None:
+        try:
+            with _one_thread():
+                self.holding.set()
+                self.released.wait()
+        finally:
+            self.holding.set()
+
+
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """One BLAS thread while any thread is inside. The setting is the process's, so users are counted."""
-    global _users, _limit
+    """One BLAS thread while any thread is inside."""
+    global _users, _holder
     with _lock:
-        if _users == 0:
-            _limit = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
+        if _holder is None:
+            _holder = _Holder()
+            _holder.start()
         _users += 1
+        holder = _holder
     try:
-        yield
+        holder.holding.wait()
+        with _one_thread():  # MKL's limit is each thread's own
+            yield
     finally:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.restore_original_limits()
+                _holder = None
+                holder.released.set()
+                holder.join()

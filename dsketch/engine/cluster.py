@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 from dsketch._version import __version__
 from dsketch.engine.parts import LazyParts, Part
 from dsketch.engine.paths import is_url, redact
-from dsketch.errors import ClusterError
+from dsketch.errors import ClusterError, DSketchWarning
 
 SHARE_ADVICE = "use a file system that all workers share, or a URL"
 
@@ -88,7 +88,9 @@ def _first_workers(client: Any) -> dict[str, Any]:
     probe = client.submit(int, pure=False)
     try:
         if not (ended := ending(probe)).wait(_PATIENCE_SECONDS):
-            warnings.warn("the cluster has no worker yet; waiting for one", stacklevel=1)
+            warnings.warn(
+                "the cluster has no worker yet; waiting for one", category=DSketchWarning, stacklevel=1
+            )
             ended.wait()
         return present_workers(client)
     finally:

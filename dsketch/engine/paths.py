@@ -76,6 +76,8 @@ def filesystem(path: PathLike, storage_options: StorageOptions = None) -> tuple[
         return fsspec.filesystem("file"), url
     if url.startswith("s3://"):
         optional_module("s3fs", extra="s3", purpose="S3")
+    if url.startswith(("http://", "https://")):
+        optional_module("aiohttp", extra="http", purpose="reading over HTTP")
     keep_secret(storage_options or {})
     try:
         return fsspec.core.url_to_fs(url, **(storage_options or {}))

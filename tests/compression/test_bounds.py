@@ -91,12 +91,8 @@ def test_unreachable_ratio_is_refused_and_leaves_nothing(dest):
 def test_layout_follows_the_rank(target, dest):
     report, _ = round_trip(low_rank((70, 80, 90), 4), dest, **target)
     assert report.layout == "global" and report.ratio >= 200
-    assert (
-        round_trip(smooth((70, 60, 50)), dest, **{**target, "ratio": "ratio" in target and 10 or None})[
-            0
-        ].layout
-        == "tiled"
-    )
+    target = {"ratio": 10} if "ratio" in target else target
+    assert round_trip(smooth((70, 60, 50)), dest, **target)[0].layout == "tiled"
 
 
 def test_global_layout_corrects_outliers(dest):
@@ -108,9 +104,16 @@ def test_global_layout_corrects_outliers(dest):
 
 @pytest.mark.parametrize(
     ("dtype", "target"),
-    [("f4", {"nrmse": 1e-9}), ("f4", {"max_error": 1e-9}), ("f8", {"rmse": 0}), ("i2", {"max_error": 0.9}),
-     ("i2", {"rmse": 0.1}), ("i8", {"ratio": 1}), ("f2", {"nrmse": 1e-5})],
-)  # fmt: skip
+    [
+        ("f4", {"nrmse": 1e-9}),
+        ("f4", {"max_error": 1e-9}),
+        ("f8", {"rmse": 0}),
+        ("i2", {"max_error": 0.9}),
+        ("i2", {"rmse": 0.1}),
+        ("i8", {"ratio": 1}),
+        ("f2", {"nrmse": 1e-5}),
+    ],
+)
 def test_target_below_precision_is_lossless(dtype, target, dest):
     x = (smooth((30, 40, 20)) * 100).astype(dtype)
     report, y = round_trip(x, dest, **target)
@@ -124,11 +127,23 @@ def test_integers_beyond_float64_keep_their_bound(dest):
 
 @pytest.mark.parametrize(
     "x",
-    [np.zeros((40, 50, 30)), np.full((40, 500), -3.5, "f4"), np.full((40, 500), np.nan), np.zeros((0, 5)), np.float32(7),
-     np.arange(7.0), np.array([["a", "bcd"]]), np.array([b"xy", b""]), np.arange(5000) % 3 == 0, np.arange(3000) * (1 + 2j),
-     np.array(["é", "long" * 9], object), np.zeros(3, [("a", "i4"), ("b", "f8", (2,))]), np.array([0.0, -0.0] * 900)],
+    [
+        np.zeros((40, 50, 30)),
+        np.full((40, 500), -3.5, "f4"),
+        np.full((40, 500), np.nan),
+        np.zeros((0, 5)),
+        np.float32(7),
+        np.arange(7.0),
+        np.array([["a", "bcd"]]),
+        np.array([b"xy", b""]),
+        np.arange(5000) % 3 == 0,
+        np.arange(3000) * (1 + 2j),
+        np.array(["é", "long" * 9], object),
+        np.zeros(3, [("a", "i4"), ("b", "f8", (2,))]),
+        np.array([0.0, -0.0] * 900),
+    ],
     ids=lambda x: f"{x.dtype}{x.shape}",
-)  # fmt: skip
+)
 def test_degenerate_arrays_come_back_exactly(x, dest):
     report, y = round_trip(x, dest)
     assert y.dtype == x.dtype and report.nrmse == 0
@@ -166,10 +181,18 @@ def test_a_cluster_writes_the_same_values_from_any_container(make, dest, tmp_pat
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"nrmse": -1}, "above 0"), ({"nrmse": np.nan}, "finite"), ({"rmse": "1"}, "number"), ({"ratio": 0.5}, "at least 1"),
-     ({"nrmse": 0.1, "rmse": 1}, "nrmse and rmse"), ({"rmse": {"dta": 1}}, '"dta".*"data"'), ({"variables": ["x"]}, '"x"'),
-     ({"rmse": {"data": 1}, "ratio": {"data": 2}}, "two targets"), ({"seed": -1}, "seed")],
-)  # fmt: skip
+    [
+        ({"nrmse": -1}, "above 0"),
+        ({"nrmse": np.nan}, "finite"),
+        ({"rmse": "1"}, "number"),
+        ({"ratio": 0.5}, "at least 1"),
+        ({"nrmse": 0.1, "rmse": 1}, "nrmse and rmse"),
+        ({"rmse": {"dta": 1}}, '"dta".*"data"'),
+        ({"variables": ["x"]}, '"x"'),
+        ({"rmse": {"data": 1}, "ratio": {"data": 2}}, "two targets"),
+        ({"seed": -1}, "seed"),
+    ],
+)
 def test_bad_options_name_the_cause(options, message, dest):
     with pytest.raises(dsketch.DSketchError, match=message):
         dsketch.compress(np.ones(5), dest, **options)

@@ -2,6 +2,8 @@ import datetime
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 
 import dask
 import numpy as np
@@ -93,9 +95,12 @@ def test_a_harmed_model_is_named(small_tiles, dest):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [(lambda root: root.update(format_version=2), "version 2.*upgrade"), (lambda root: root.pop("groups"), "damaged"),
-     (lambda root: root["variables"]["data"].update(shape=[10**12] * 3), "damaged")],
-)  # fmt: skip
+    [
+        (lambda root: root.update(format_version=2), "version 2.*upgrade"),
+        (lambda root: root.pop("groups"), "damaged"),
+        (lambda root: root["variables"]["data"].update(shape=[10**12] * 3), "damaged"),
+    ],
+)
 def test_changed_metadata_is_refused(copy, change, message):
     metadata = json.loads((copy / "zarr.json").read_text())
     change(metadata["attributes"]["dsketch"])
@@ -167,8 +172,17 @@ def test_all_but_the_field_is_identical(through, dest, tmp_path):
 
 
 def test_attributes_keep_their_types(dest):
-    attrs = {"t": (1, 2.5), "n": {"$": [None, True, float("inf")]}, "b": b"\xff", "s": np.uint8(3), "c": 1j,
-             "d": datetime.date(2020, 1, 2), "when": np.datetime64("2020-01-01"), "big": 2**70, "h": np.float16(0.1)}  # fmt: skip
+    attrs = {
+        "t": (1, 2.5),
+        "n": {"$": [None, True, float("inf")]},
+        "b": b"\xff",
+        "s": np.uint8(3),
+        "c": 1j,
+        "d": datetime.date(2020, 1, 2),
+        "when": np.datetime64("2020-01-01"),
+        "big": 2**70,
+        "h": np.float16(0.1),
+    }
     dsketch.compress(xr.Dataset({"a": ((), 1, attrs)}, attrs=attrs), dest)
     back = dsketch.open_dataset(dest)
     assert repr(back.attrs) == repr(back.a.attrs) == repr(attrs)
@@ -227,13 +241,23 @@ def test_nothing_is_replaced_unasked(made, copy, tmp_path):
 def test_the_source_is_never_replaced(made, copy, tmp_path):
     plain = zarr.create_array(tmp_path / "in.zarr", data=np.ones(4))
     (tmp_path / "link").symlink_to(tmp_path / "in.zarr")
-    cases = [(plain, tmp_path / "link"), (tmp_path / "in.zarr", tmp_path / "in.zarr/c"), (copy, copy),
-             (dask.array.from_zarr(plain) + 1, tmp_path / "in.zarr"), (dsketch.open_dataset(copy), copy)]  # fmt: skip
+    cases = [
+        (plain, tmp_path / "link"),
+        (tmp_path / "in.zarr", tmp_path / "in.zarr/c"),
+        (copy, copy),
+        (dask.array.from_zarr(plain) + 1, tmp_path / "in.zarr"),
+        (dsketch.open_dataset(copy), copy),
+    ]
     for source, place in cases:
         with pytest.raises(InputError, match="overlaps the source"):
             dsketch.compress(source, place, overwrite=True)
     dsketch.compress(np.zeros(2), tmp_path / "in.zarr", overwrite=True)
     assert sorted(path.name for path in (tmp_path / "in.zarr").iterdir()) == ["w1", "zarr.json"]
+
+
+def test_raw_values_open_in_a_fresh_process(made):
+    code = f"import dsketch; print(dsketch.open_dataset({str(made[0])!r}, decode_cf=False)['data'].shape)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(made[1].shape)
 
 
 def test_what_is_no_store_says_so(tmp_path):
