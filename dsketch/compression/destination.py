@@ -25,9 +25,10 @@ from dsketch.compression.manifest import (
 )
 from dsketch.compression.storage import InZarrStore, Storage
 from dsketch.engine import cluster, paths
-from dsketch.errors import DSketchWarning, (
+from dsketch.errors import (
     ClusterError,
     DSketchError,
+    DSketchWarning,
     ExistsError,
     FormatError,
     InputError,
@@ -230,7 +231,11 @@ class Destination:
                     storage.remove(name)
             storage.remove(claim.key)
         except DSketchError as error:  # as an error, it would have the user append the same data again
-            warnings.warn(f"{storage} is complete, but holds unused files: {error}", category=DSketchWarning, stacklevel=1)
+            warnings.warn(
+                f"{storage} is complete, but holds unused files: {error}",
+                category=DSketchWarning,
+                stacklevel=1,
+            )
 
 
 class Hold(NamedTuple):
