@@ -46,7 +46,8 @@ class Recipe:
             if layer.annotations:
                 return None
             if not isinstance(layer, Blockwise) and len(layer) == 1:
-                constants |= convert_legacy_graph(dict(layer), graph.layers.keys() | constants.keys())
+                nodes = convert_legacy_graph(dict(layer), graph.layers.keys() | constants.keys())
+                constants |= dict.fromkeys(layer) | nodes  # the conversion drops a Future
             elif not (isinstance(layer, Blockwise) and _is_chunkwise(layer, array.npartitions)):
                 return None
         if not isinstance(graph.layers[array.name], Blockwise) or not all(map(_is_small, constants.values())):

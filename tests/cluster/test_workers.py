@@ -155,6 +155,14 @@ def held_midway(empty_cluster, background, tmp_path, monkeypatch):
     trap.release()
 
 
+def test_a_late_worker_without_dsketch_leaves_the_result_alone(cases, empty_cluster, held_midway):
+    trap, job = held_midway(cases["global"].source)
+    newcomer = empty_cluster.add_worker(without_dsketch)
+    wait_until(lambda: not newcomer.is_alive())  # Dask closes a worker that cannot unpickle its task
+    trap.release()
+    assert job.result().error == dsketch.tucker(cases["global"].source, rank=2).error
+
+
 def test_a_late_worker_with_another_version_does_no_work(cases, empty_cluster, held_midway):
     _, job = held_midway(cases["global"].source)
     empty_cluster.add_worker(with_old_dsketch)

@@ -32,6 +32,7 @@ OTHER = {
     "overlap": lambda x: x.map_overlap(np.flipud, depth=1, boundary=0),
     "product": lambda x: da.blockwise(np.matmul, "ik", x, "ij", x.T, "jk", concatenate=True, dtype=float),
     "persisted": lambda x: x.persist() + 1,
+    "one persisted chunk": lambda x: x.rechunk(-1).persist() + 1,
     "scalar": lambda x: x.sum() + 1,
     "in memory": lambda x: da.from_array(X, chunks=((1, 0, 19), 5)) + 1,
 }
@@ -62,7 +63,7 @@ def test_work_that_chunks_share_or_that_is_annotated_stays_with_dask(stored):
     assert not any(map(Recipe.of, [annotated, *shared]))
 
 
-@pytest.mark.parametrize("name", ["diamond", "persisted", "shared mean"])
+@pytest.mark.parametrize("name", ["diamond", "persisted", "one persisted chunk", "shared mean"])
 def test_on_a_cluster(name, stored, client):
     array = (CHUNKWISE | OTHER)[name](stored)
     for block in gather(as_array(array).blocks((9, 9)), lambda block: block, label="test"):
