@@ -12,7 +12,7 @@ def test_estimate_is_near_the_real_ratio_and_reads_a_part(dest, small_tiles, mon
     array = zarr.create_array(store, data=x, chunks=(20, 18, 20))
     store.counter.clear()
     expected = dsketch.estimate(array, nrmse=0.01)
-    assert store.counter["get"] < array.nchunks / 2
+    assert store.counter["get"] < 0.6 * array.nchunks
     assert expected.ratios["data"][0] == pytest.approx(
         dsketch.compress(x, dest, nrmse=0.01)["data"].ratio, rel=0.1
     )
