@@ -173,7 +173,7 @@ def messages() -> None:
             runs = [f2.simultaneous(f, shards, seed=seed, allow_x=allow_x) for seed in range(seeds)]
             same = sum(np.array_equal(run.sketch.components(), expected) for run in runs)
             counts = (len(stream), (len(stream) - len(heard)) // 2, expected.max() + 1)
-            sizes = (runs[0].sketch.bits, runs[0].bits_sent.max())
+            sizes = (runs[0].sketch.bits, runs[0].message_bits.max())
             rows.append((*counts, "x" if allow_x else "l0-samplers", *sizes, f"{same} of {seeds}"))
     header = ("updates", "deletions", "components", "sketch", "bits", "longest message", "equal SciPy's")
     show("The message graph on four dates, 8 players", header, rows)

@@ -3,8 +3,9 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from dsketch import errors
 from dsketch._version import __version__
-from dsketch.errors import DSketchError
+from dsketch.errors import DSketchError, DSketchWarning
 
 if TYPE_CHECKING:
     from dsketch import compression, density, embed, f2, geometry, recovery, tensor
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from dsketch.embed import median_sketch
     from dsketch.geometry import coreset
     from dsketch.recovery import heavy_hitters, recover
+    from dsketch.sources.tables import TableOptions
     from dsketch.tensor import TuckerSketch, cp, svd, tucker
 
 # Families load on first use: Dask, xarray and Numba take seconds to import.
@@ -23,12 +25,15 @@ _FAMILIES = {
     "f2": (),
     "geometry": ("coreset",),
     "recovery": ("heavy_hitters", "recover"),
+    "sources.tables": ("TableOptions",),
     "tensor": ("TuckerSketch", "cp", "svd", "tucker"),
 }
 
 __all__ = [
     "DSketchError",
+    "DSketchWarning",
     "DensityEstimator",
+    "TableOptions",
     "TuckerSketch",
     "__version__",
     "compress",
@@ -38,6 +43,7 @@ __all__ = [
     "decompress",
     "density",
     "embed",
+    "errors",
     "estimate",
     "f2",
     "geometry",

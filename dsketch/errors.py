@@ -1,4 +1,7 @@
-"""Errors that users can cause. Each derives from `DSketchError` and from the fitting built-in."""
+"""Errors that users can cause. Each derives from `DSketchError` and from the fitting built-in.
+
+Warnings derive from `DSketchWarning`, so one filter silences them all or turns them into errors.
+"""
 
 
 class DSketchError(Exception):
@@ -17,6 +20,14 @@ class UnknownNameError(InputError, KeyError):
     """A variable, dimension or column is not in the source."""
 
     __str__ = Exception.__str__  # KeyError would print the message in quotes
+
+
+class NotFittedError(InputError, AttributeError):
+    """An estimator was used before `fit`."""
+
+
+class UndecidedError(InputError):
+    """A sketch cannot be decoded, and its decoder knows it."""
 
 
 class NotFoundError(DSketchError, FileNotFoundError):
@@ -49,3 +60,15 @@ class ClusterError(DSketchError, RuntimeError):
 
 class MissingExtraError(DSketchError, ImportError):
     """An optional dependency is not installed."""
+
+
+class DSketchWarning(UserWarning):
+    """Base of every warning."""
+
+
+class TableWarning(DSketchWarning):
+    """Rows or columns of a table were left out, or something about its format was assumed."""
+
+
+class AccuracyWarning(DSketchWarning):
+    """A result is returned, but it is not shown to be as accurate or as complete as was asked."""

@@ -1,22 +1,25 @@
 """`dsketch coreset`: a few rows that bound a table in every direction."""
 
 import argparse
-import io
-import os
 from typing import Any
 
-from dsketch.cli.common import Output, add_overwrite, add_storage_options
+from dsketch.cli.common import (
+    Output,
+    add_overwrite,
+    add_storage_options,
+    add_variable,
+    check_outputs,
+    picture,
+)
 from dsketch.cli.table_options import add_table_options, table_options
-from dsketch.errors import ExistsError, InputError
-
-_PICTURES = (".png", ".svg", ".pdf")
+from dsketch.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("table", nargs="+", metavar="TABLE", help="CSV, Parquet or an array; paths, URLs or patterns")
     add("--columns", nargs="+", metavar="NAME", help="names or positions (default: every numeric column)")
-    add("--variable", metavar="NAME", help="the array to use, if the source holds several")
+    add_variable(parser)
     add("--skip-blanks", action="store_true", help="leave out rows with a blank or NaN, and say so")
     add("--symmetric", action="store_true", help="bracket max |<a, x>| in place of max - min")
     add("--outliers", type=int, default=0, metavar="K", help="also bracket widths that ignore K rows")
@@ -44,8 +47,9 @@ def run(args: argparse.Namespace) -> Output:
     from dsketch.geometry import coreset
     from dsketch.sources.tables import open_table, write_table
 
-    outputs = [path for path in (args.output, args.save, args.plot) if path is not None]
-    _check_outputs(args, outputs)
+    if args.plot_columns and not args.plot:
+        raise InputError("--plot-columns needs --plot FILE")
+    check_outputs(args, args.table, model=args.save, tables=[args.output], plot=args.plot)
     table = open_table(
         args.table,
         table_options=table_options(args),
@@ -61,7 +65,7 @@ def run(args: argparse.Namespace) -> Output:
         one_pass=args.one_pass,
     )
     widths = [_bracket(found, direction) for direction in args.direction]
-    picture = _picture(args, table, found) if args.plot else None
+    drawn = _drawn(args, table, found) if args.plot else None
     where = {"overwrite": args.overwrite, "storage_options": args.storage_options}
     if args.output is not None:
         label = "row"
@@ -71,8 +75,8 @@ def run(args: argparse.Namespace) -> Output:
         write_table(args.output, kept, **where)
     if args.save is not None:
         found.save(args.save, **where)
-    if picture is not None:
-        write_file(args.plot, picture, **where)
+    if drawn is not None:
+        write_file(args.plot, drawn, **where)
     lines = [
         f"kept {len(found.indices):,} of {found.count:,} rows in {len(found.columns)} dimension(s)",
         f"distortion {_rounded(found.distortion, 'ROUND_CEILING')}: "
@@ -81,10 +85,10 @@ def run(args: argparse.Namespace) -> Output:
     ]
     if widths:
         lines += ["", text_table(map(_cells, widths), [key.replace("_", " ") for key in widths[0]])]
-    lines += [f"wrote {redact(path)}" for path in outputs]
+    lines += [f"wrote {redact(path)}" for path in (args.output, args.save, args.plot) if path]
     shown = ("count", "columns", "symmetric", "outliers", "rounds", "distortion", "indices", "points")
     data = {"kept": len(found.indices)} | {name: getattr(found, name) for name in shown}
-    return Output("\n".join(lines), data | {"widths": widths, "notes": found._notes.as_dict()})
+    return Output("\n".join(lines), data | {"widths": widths, "notes": found.notes.as_dict()})
 
 
 def _numbers(text: str) -> list[float]:
@@ -92,27 +96,6 @@ def _numbers(text: str) -> list[float]:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected numbers with commas between them, not {text!r}") from None
-
-
-def _check_outputs(args: argparse.Namespace, outputs: list[str]) -> None:
-    """Refuse before the long read, and before any one output is written."""
-    from dsketch.engine.arguments import optional_module
-    from dsketch.engine.paths import absolute, filesystem, redact
-
-    if args.plot_columns and not args.plot:
-        raise InputError("--plot-columns needs --plot FILE")
-    if args.plot is not None:
-        optional_module("matplotlib.figure", extra="plot", purpose="--plot")
-        if not args.plot.lower().endswith(_PICTURES):
-            raise InputError(f"cannot draw to {redact(args.plot)}; end the name in {', '.join(_PICTURES)}")
-    taken = {os.path.realpath(absolute(path)) for path in args.table}
-    for path in outputs:
-        if (real := os.path.realpath(absolute(path))) in taken:
-            raise InputError(f"{redact(path)} is also the input or another output; choose another name")
-        taken.add(real)
-        system, inner = filesystem(path, args.storage_options)
-        if not args.overwrite and system.exists(inner):
-            raise ExistsError(f"{redact(path)} exists; pass --overwrite to replace it")
 
 
 def _bracket(found: Any, direction: list[float]) -> dict[str, Any]:
@@ -140,11 +123,10 @@ def _rounded(value: float, way: str) -> str:
     return f"{Context(prec=5, rounding=way).create_decimal(float(value)):g}"
 
 
-def _picture(args: argparse.Namespace, table: Any, found: Any) -> bytes:
+def _drawn(args: argparse.Namespace, table: Any, found: Any) -> bytes:
     from matplotlib.figure import Figure
 
-    figure, picture = Figure(layout="constrained"), io.BytesIO()
+    figure = Figure(layout="constrained")
     columns = args.plot_columns and [table.names[table.position(name)] for name in args.plot_columns]
     found.plot(figure.subplots(), columns=columns, points=table)
-    figure.savefig(picture, format=args.plot[-3:].lower(), dpi=130)
-    return picture.getvalue()
+    return picture(figure, args.plot)

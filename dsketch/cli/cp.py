@@ -4,8 +4,14 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
-from dsketch.cli.tucker import check_output
+from dsketch.cli.common import (
+    Output,
+    add_overwrite,
+    add_seed,
+    add_storage_options,
+    add_variable,
+    check_outputs,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--restarts", type=int, default=8, metavar="N", help="fits to choose from (default 8)"
     )
-    parser.add_argument("--variable", metavar="NAME", help="the array to use, if the source holds several")
+    add_variable(parser)
     parser.add_argument("--output", "-o", metavar="FILE", help="save the model; numpy.load opens the file")
     add_overwrite(parser)
     add_seed(parser)
@@ -50,8 +56,7 @@ def run(args: argparse.Namespace) -> Output:
     array = as_array(args.source, variable=args.variable, storage_options=args.storage_options)
     require_tensor(array.shape, array.title)
     highest = args.scan and checked_rank("--scan", args.scan[-1], array.shape)
-    if args.output:
-        check_output(args, [args.source, *array.paths])
+    check_outputs(args, [args.source, *array.paths], model=args.output)
     model = cp(array, args.rank, restarts=args.restarts, max_rank=highest, seed=args.seed)
     if args.output:
         model.save(args.output, overwrite=args.overwrite, storage_options=args.storage_options)

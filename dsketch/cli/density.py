@@ -1,16 +1,21 @@
 """`dsketch density`: fit a density to a table, score rows under it, and draw new ones."""
 
 import argparse
-import io
-import os
-import re
 import sys
 import warnings
 from typing import Any
 
-from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
+from dsketch.cli.common import (
+    Output,
+    add_overwrite,
+    add_seed,
+    add_storage_options,
+    add_variable,
+    check_outputs,
+    picture,
+)
 from dsketch.cli.table_options import add_table_options, table_options
-from dsketch.errors import ExistsError, InputError
+from dsketch.errors import InputError, TableWarning
 
 _MODEL_OPTIONS = (
     "columns",
@@ -23,7 +28,6 @@ _MODEL_OPTIONS = (
     "train_rank",
     "floor",
 )
-_PICTURES = ("png", "pdf", "svg")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,6 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="sample and plot conditionally on this; repeatable",
     )
     add("--plot", metavar="FILE", help="write a corner plot, as .png, .pdf or .svg")
+    add_variable(parser)
     add_overwrite(parser)
     add_seed(parser)
     add_storage_options(parser)
@@ -87,7 +92,11 @@ def run(args: argparse.Namespace) -> Output:
     from dsketch.sources.tables import csv_text, write_table
 
     _check(args)
-    reading = {"table_options": table_options(args), "storage_options": args.storage_options}
+    reading = {
+        "variable": args.variable,
+        "table_options": table_options(args),
+        "storage_options": args.storage_options,
+    }
     writing = {"overwrite": args.overwrite, "storage_options": args.storage_options}
     model = _model(args, reading)
     if args.output:
@@ -132,8 +141,7 @@ def run(args: argparse.Namespace) -> Output:
 
 def _check(args: argparse.Namespace) -> None:
     """Refuse before the fit, which may be long, what would fail after it."""
-    from dsketch.engine.arguments import optional_module, whole_number
-    from dsketch.engine.paths import absolute, filesystem, redact
+    from dsketch.engine.arguments import whole_number
 
     if not args.table and not args.model:
         raise InputError("give a TABLE to fit, or a saved model with --model")
@@ -151,31 +159,9 @@ def _check(args: argparse.Namespace) -> None:
             raise InputError(f"{flag} needs {needed}")
     if args.sample is not None:
         whole_number("--sample", args.sample)
-    if args.plot:
-        optional_module("matplotlib", extra="plot", purpose="--plot")
-        if _suffix(args.plot) not in _PICTURES:
-            raise InputError(
-                f"cannot write a plot as {redact(args.plot)}; end the name in .png, .pdf or .svg"
-            )
-    for path in filter(None, (args.score_output, args.sample_output)):
-        if not re.search(r"\.(parquet|pq|(csv|tsv|txt)(\.gz)?)$", path.lower()):
-            raise InputError(
-                f"cannot write a table as {redact(path)}; end the name in .csv, .tsv or .parquet"
-            )
-    outputs = [
-        absolute(path) for path in (args.output, args.score_output, args.sample_output, args.plot) if path
-    ]
-    tables = [absolute(path) for path in (args.table, args.score) if path]
-    for path in outputs:
-        if (outputs + tables).count(path) > 1:
-            raise InputError(f"{redact(path)} is named twice; give each output a file of its own")
-        fs, inner = filesystem(path, args.storage_options)
-        if not args.overwrite and fs.exists(inner):
-            raise ExistsError(f"{redact(path)} exists; pass --overwrite to replace it")
-
-
-def _suffix(path: str) -> str:
-    return os.path.splitext(path)[1].lower().removeprefix(".")
+    tables = [args.score_output, args.sample_output]
+    # --model is left out: a saved model may be updated in place.
+    check_outputs(args, [args.table, args.score], model=args.output, tables=tables, plot=args.plot)
 
 
 def _model(args: argparse.Namespace, reading: dict[str, Any]) -> Any:
@@ -195,8 +181,6 @@ def _model(args: argparse.Namespace, reading: dict[str, Any]) -> Any:
 
 
 def _score(model: Any, args: argparse.Namespace, reading: dict[str, Any]) -> float:
-    from dsketch.sources.tables import TableWarning
-
     if args.score:
         return model.score(args.score, **reading)
     with warnings.catch_warnings(action="ignore", category=TableWarning):  # the fit has given them
@@ -208,7 +192,7 @@ def _plot(density: Any, path: str, writing: dict[str, Any]) -> None:
 
     from dsketch.engine.paths import write_file
 
-    figure, picture = density.plot()[0, 0].figure, io.BytesIO()
-    figure.savefig(picture, format=_suffix(path))
+    figure = density.plot()[0, 0].figure
+    drawn = picture(figure, path)
     plt.close(figure)
-    write_file(path, picture.getvalue(), **writing)
+    write_file(path, drawn, **writing)

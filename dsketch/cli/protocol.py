@@ -3,9 +3,16 @@
 import argparse
 from typing import Any
 
-from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
+from dsketch.cli.common import (
+    Output,
+    add_overwrite,
+    add_seed,
+    add_storage_options,
+    add_variable,
+    check_outputs,
+)
 from dsketch.cli.table_options import add_table_options, table_options
-from dsketch.errors import ExistsError, InputError
+from dsketch.errors import InputError
 
 # name -> (what it gives, the options that it needs, the options that it may take)
 _FUNCTIONS = {
@@ -50,7 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("function", choices=_FUNCTIONS, metavar="FUNCTION", help="one of those listed below")
     add("files", nargs="+", metavar="FILE", help="a player's flips: an index a row, or two vertices")
     add("--columns", nargs="+", metavar="NAME", help="the columns of flips, by name or position")
-    add("--variable", metavar="NAME", help="the array of flips, in a store that holds several")
+    add_variable(parser)
     add("--mse", type=float, help="the mean squared error of an approximate function")
     add("--delta", type=float, help="the failure probability of an exact function (default 0.001)")
     add("--one-way", action="store_true", help="of two players, the first sends and the second answers")
@@ -79,7 +86,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    from dsketch.engine.paths import absolute, filesystem, redact
 
     _, needs, takes = _FUNCTIONS[args.function]
     known = {name for _, *lists in _FUNCTIONS.values() for name in " ".join(lists).split()}
@@ -92,12 +98,7 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(f"{args.function} needs {_flags(' '.join(missing))}")
     if args.one_way and len(args.files) != 2:
         raise InputError(f"--one-way takes two files, the sender's and the receiver's, not {len(args.files)}")
-    if args.output and args.forest and absolute(args.output) == absolute(args.forest):
-        raise InputError("--output and --forest name the same file; give each its own")
-    for path in filter(None, (args.output, args.forest)):
-        fs, inner = filesystem(path, args.storage_options)
-        if not args.overwrite and fs.exists(inner):
-            raise ExistsError(f"{redact(path)} exists; pass --overwrite to replace it")
+    check_outputs(args, [*args.files, args.weights, args.members], tables=[args.output, args.forest])
 
 
 def _rows(args: argparse.Namespace, option: str, types: dict[str, str]) -> list[tuple[Any, Any]]:
@@ -235,9 +236,9 @@ def run(args: argparse.Namespace) -> Output:
         "x itself, which is exact" if sketch.holds_x else f"{budget} {sketch.budget:g}; x has {function.size}"
     )
     summary = [("function", function), ("value", text), ("sketch", f"{sketch.bits} bits ({kept})")]
-    players = [*zip(files, result.bits_sent, strict=True), ("total", result.total_bits)]
+    players = [*zip(files, result.message_bits, strict=True), ("total", result.bits_sent)]
     data |= {"function": args.function, "size": function.size, budget: sketch.budget, "seed": sketch.seed}
     data |= {"sketch_bits": sketch.bits, "holds_x": sketch.holds_x, "files": files}
-    data |= {"bits_sent": result.bits_sent, "total_bits": result.total_bits}
+    data |= {"message_bits": result.message_bits, "bits_sent": result.bits_sent}
     report = f"{text_table(summary)}\n\n{text_table(players, ('player', 'bits sent'))}"
     return Output(report, data, status=int(data.get("too_many", False)))

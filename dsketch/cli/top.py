@@ -4,7 +4,14 @@ import argparse
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
+from dsketch.cli.common import (
+    Output,
+    add_overwrite,
+    add_seed,
+    add_storage_options,
+    add_variable,
+    check_outputs,
+)
 from dsketch.cli.table_options import add_table_options, table_options
 
 if TYPE_CHECKING:
@@ -29,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     values("--count", action="store_true", help="count the rows of each key")
     add("--skip-blanks", action="store_true", help="leave out rows with a blank key or value, and say so")
     add("--size", type=int, metavar="N", help="the keys are whole numbers from 0 to N - 1")
-    add("--variable", metavar="NAME", help="the array to take from files that hold several")
+    add_variable(parser)
     add(
         "--recall",
         type=float,
@@ -48,15 +55,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Output:
-    from dsketch.engine.paths import filesystem, redact
-    from dsketch.errors import ExistsError
     from dsketch.recovery import heavy_hitters
     from dsketch.sources.tables import write_table
 
-    if args.output and not args.overwrite:
-        fs, inner = filesystem(args.output, args.storage_options)
-        if fs.exists(inner):  # said now, and not after all the rounds
-            raise ExistsError(f"{redact(args.output)} exists; pass --overwrite to replace it")
+    check_outputs(args, args.files + args.minus, tables=[args.output])
     result = heavy_hitters(
         args.files + args.minus,
         args.k,
@@ -118,5 +120,6 @@ def _text(result: "Recovery", transcript: bool) -> str:
 
 def _cell(value: object) -> str:
     """A key must not steer the terminal, and a sum shows all the digits that mean something."""
-    text = f"{value:.15g}" if isinstance(value, float) else str(value)
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    from dsketch.sources.names import printable
+
+    return printable(f"{value:.15g}" if isinstance(value, float) else value)

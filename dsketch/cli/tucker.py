@@ -1,12 +1,16 @@
 """`dsketch tucker`: fit a Tucker model, print its ranks and error, and optionally save it."""
 
 import argparse
-import os
-from collections.abc import Sequence
 from typing import Any
 
-from dsketch.cli.common import Output, add_overwrite, add_seed, add_storage_options
-from dsketch.errors import ExistsError
+from dsketch.cli.common import (
+    Output,
+    add_overwrite,
+    add_seed,
+    add_storage_options,
+    add_variable,
+    check_outputs,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--passes", type=_passes, default="auto", metavar="N", help="times to read the data (default auto)"
     )
-    parser.add_argument("--variable", metavar="NAME", help="the array to use, if the source holds several")
+    add_variable(parser)
     parser.add_argument("--output", "-o", metavar="FILE", help="save the model; numpy.load opens the file")
     add_overwrite(parser)
     add_seed(parser)
@@ -49,22 +53,6 @@ def _passes(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def check_output(args: argparse.Namespace, sources: Sequence[str]) -> None:
-    """Refuse, before any work, an output that is taken or is part of the source."""
-    from dsketch.engine.paths import absolute, filesystem, is_url, redact
-
-    def place(path: str) -> str:
-        return (path if is_url(path) else os.path.realpath(absolute(path))).rstrip("/") + "/"
-
-    if any(place(args.output).startswith(place(source)) for source in sources):
-        raise ExistsError(f"{redact(args.output)} is the source, or is inside it; choose another output")
-    fs, inner = filesystem(args.output, args.storage_options)
-    if fs.isdir(inner):
-        raise ExistsError(f"{redact(args.output)} is a folder; name a file for the model")
-    if not args.overwrite and fs.exists(inner):
-        raise ExistsError(f"{redact(args.output)} exists; pass --overwrite to replace it")
-
-
 def run(args: argparse.Namespace) -> Output:
     from dsketch.engine.display import text_table
     from dsketch.engine.paths import redact
@@ -72,8 +60,7 @@ def run(args: argparse.Namespace) -> Output:
     from dsketch.tensor import tucker
 
     array = as_array(args.source, variable=args.variable, storage_options=args.storage_options)
-    if args.output:
-        check_output(args, [args.source, *array.paths])
+    check_outputs(args, [args.source, *array.paths], model=args.output)
     model = tucker(array, args.rank, tol=args.tol, passes=args.passes, seed=args.seed)
     if args.output:
         model.save(args.output, overwrite=args.overwrite, storage_options=args.storage_options)

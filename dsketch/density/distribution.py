@@ -16,7 +16,7 @@ from dsketch.engine.arguments import real_number, whole_number
 from dsketch.engine.display import Summarised
 from dsketch.engine.paths import StorageOptions
 from dsketch.errors import InputError, InputTypeError, UnknownNameError
-from dsketch.sources.table_base import listing
+from dsketch.sources.names import listing
 from dsketch.sources.tables import TableOptionsLike
 
 Column = str | int
@@ -58,18 +58,34 @@ class Density(Summarised):
         return {"columns": self.columns, "given": self.given, "exact": self.exact}
 
     def score_samples(
-        self, points: Any, *, table_options: TableOptionsLike = None, storage_options: StorageOptions = None
+        self,
+        points: Any,
+        *,
+        variable: str | None = None,
+        table_options: TableOptionsLike = None,
+        storage_options: StorageOptions = None,
     ) -> np.ndarray:
         """The log density at each row of `points`; NaN for a row with a blank."""
-        options: dict[str, Any] = {"table_options": table_options, "storage_options": storage_options}
+        options: dict[str, Any] = {
+            "variable": variable,
+            "table_options": table_options,
+            "storage_options": storage_options,
+        }
         return at_points(self._log_density, points, self._columns, infinite=-np.inf, **options)
 
     def pdf(
-        self, points: Any, *, table_options: TableOptionsLike = None, storage_options: StorageOptions = None
+        self,
+        points: Any,
+        *,
+        variable: str | None = None,
+        table_options: TableOptionsLike = None,
+        storage_options: StorageOptions = None,
     ) -> np.ndarray:
         """The density at each row of `points`; NaN for a row with a blank."""
         return np.exp(
-            self.score_samples(points, table_options=table_options, storage_options=storage_options)
+            self.score_samples(
+                points, variable=variable, table_options=table_options, storage_options=storage_options
+            )
         )
 
     def _log_density(self, x: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The density estimator that users see."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,8 +31,8 @@ class DensityEstimator(Estimator):
     """A probability density for a table of any length, by variance-reduced sketching.
 
     Every method that takes rows takes an array, a frame, an xarray object, or a path or URL; and the
-    keywords `table_options` and `storage_options` for files. What is None or "auto" is chosen on
-    held-out rows.
+    keywords `variable`, `table_options` and `storage_options` for files. What is None or "auto" is chosen
+    on held-out rows.
 
     Parameters
     ----------
@@ -137,6 +138,11 @@ class DensityEstimator(Estimator):
         return self._like(self._fit.moments + other._fit.moments, self.notes_ + other.notes_)
 
     __add__ = merge
+
+    def __radd__(self, other: Any) -> Self:
+        return (
+            copy.copy(self) if isinstance(other, int) and other == 0 else NotImplemented
+        )  # `sum` starts from 0
 
     def _like(self, moments: Moments, notes: TableNotes) -> Self:
         fit = replace(self._fit, moments=moments)

@@ -18,7 +18,7 @@ from dsketch.engine.cluster import pin
 from dsketch.engine.paths import StorageOptions
 from dsketch.engine.reduce import gather, reduce
 from dsketch.errors import InputError, InputTypeError
-from dsketch.sources.table_base import listing
+from dsketch.sources.names import listing
 from dsketch.sources.tables import NumericPiece, TableNotes, TableOptionsLike, TableView, open_table
 
 _FEWEST_ROWS = 4
@@ -178,6 +178,7 @@ def open_source(
     weight: Any = None,
     target: Any = None,
     seed: int = 0,
+    variable: str | None = None,
     table_options: TableOptionsLike = None,
     storage_options: StorageOptions = None,
 ) -> Source:
@@ -194,7 +195,7 @@ def open_source(
             if isinstance(extra, da.Array) and extra.shape == data.shape[:1]:
                 extras[option] = str(data.shape[1])
                 data = da.concatenate([data, extra[:, None].rechunk({0: data.chunks[0]})], axis=1)
-    table = open_table(data, table_options=table_options, storage_options=storage_options)
+    table = open_table(data, variable=variable, table_options=table_options, storage_options=storage_options)
     others = list(dict.fromkeys(table.position(extra) for extra in extras.values() if isinstance(extra, str)))
     if isinstance(columns, Columns):
         chosen = columns.among(width, table.title) if width else columns.find(table, others)

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from dsketch.density.chain import Chain
 from dsketch.density.transform import Transform, apply, invert
 from dsketch.engine import random
+from dsketch.errors import AccuracyWarning
 
 POINTS = 2**10  # of the quadrature over left-out columns, where whitening has mixed them in
 _BATCH = 2**15
@@ -84,6 +85,7 @@ class Joint:
             warnings.warn(
                 f"the given values are so unlikely that the sample rests on about {effective:.0f} points; "
                 'fit with transformation="quantile" for exact conditionals',
+                AccuracyWarning,
                 stacklevel=2,
             )
         chosen = np.minimum(np.searchsorted(np.cumsum(weight), uniforms[0]), len(weight) - 1)

@@ -7,12 +7,8 @@ import numpy as np
 
 from dsketch.density.queries import Columns
 from dsketch.engine.display import Summarised
-from dsketch.errors import InputError
+from dsketch.errors import InputError, NotFittedError
 from dsketch.sources.tables import TableNotes
-
-
-class NotFittedError(InputError, AttributeError):
-    """An estimator was used before `fit`."""
 
 
 class Estimator(Summarised):

@@ -12,7 +12,7 @@ import numpy as np
 from dsketch.engine.paths import StorageOptions
 from dsketch.engine.reduce import gather
 from dsketch.errors import InputError, InputTypeError
-from dsketch.sources.table_base import listing
+from dsketch.sources.names import listing
 from dsketch.sources.tables import NumericPiece, Table, TableOptionsLike, open_table
 
 WORK_BYTES = 2**26  # the batches of one task
@@ -63,6 +63,7 @@ def at_points(
     columns: Columns,
     *,
     infinite: float,
+    variable: str | None = None,
     table_options: TableOptionsLike = None,
     storage_options: StorageOptions = None,
 ) -> np.ndarray:
@@ -74,7 +75,9 @@ def at_points(
         if points.ndim < 2:  # values of the one column, or else one point
             points = points.reshape((-1, 1) if len(columns.names) == 1 else (1, -1))
         return guarded(points[:, columns.among(points.shape[1], "the array")].astype(np.float64, copy=False))
-    table = open_table(points, table_options=table_options, storage_options=storage_options)
+    table = open_table(
+        points, variable=variable, table_options=table_options, storage_options=storage_options
+    )
     view = table.numeric(columns.find(table), blanks="keep")
     footprint = view.footprint(copies=3, work=WORK_BYTES)
     return np.concatenate(

@@ -21,7 +21,7 @@ from dsketch.engine.arguments import whole_number
 from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Shape
 from dsketch.engine.paths import PathLike, StorageOptions
-from dsketch.errors import InputError, InputTypeError
+from dsketch.errors import DSketchWarning, InputError, InputTypeError
 
 _FORMAT, _VERSION = "median sketch", 1
 _BATCH_NUMBERS = 2**22
@@ -88,10 +88,21 @@ class MedianSketch(Summarised):
         norms = _norms(self.values)
         return self.values[np.argmax(norms == _median(norms))].copy()
 
-    def update(self, block: Any, offset: int | Shape | None = None) -> "MedianSketch":
-        """Add a dense or sparse block, whose first cell has index `offset`, to the tensor. Returns self."""
+    def update(
+        self,
+        block: Any,
+        offset: int | Shape | None = None,
+        *,
+        variable: str | None = None,
+        storage_options: StorageOptions = None,
+    ) -> "MedianSketch":
+        """Add a block, whose first cell has index `offset`, to the tensor, and return this sketch.
+
+        `block` is a dense or sparse array, a path or a URL; the options are those of `median_sketch`.
+        """
         corner = (0,) * len(self.shape) if offset is None else offset
-        self.values = self.values + placed_sketch(self._members, block, corner).reshape(self.values.shape)
+        change = placed_sketch(self._members, block, corner, variable, storage_options)
+        self.values = self.values + change.reshape(self.values.shape)
         return self
 
     def distance(self, model: Any) -> Any:
@@ -143,23 +154,17 @@ class MedianSketch(Summarised):
         with archive.load(path, _FORMAT, _VERSION, storage_options=storage_options) as stored:
             return restored(stored.meta, stored.arrays["values"])
 
-    def __add__(self, other: Any) -> "MedianSketch":
-        if isinstance(other, int) and other == 0:  # the start of sum()
-            return self._with(self.values.copy())
-        return (
-            self._with(self.values + self._matching(other))
-            if isinstance(other, MedianSketch)
-            else NotImplemented
-        )
+    def __add__(self, other: "MedianSketch") -> "MedianSketch":
+        return self._with(self.values + self._matching(other))
 
-    __radd__ = __add__
+    def __radd__(self, other: Any) -> "MedianSketch":
+        return self * 1 if isinstance(other, int) and other == 0 else self + other  # `sum` starts from 0
 
-    def __sub__(self, other: Any) -> "MedianSketch":
-        return (
-            self._with(self.values - self._matching(other))
-            if isinstance(other, MedianSketch)
-            else NotImplemented
-        )
+    def __sub__(self, other: "MedianSketch") -> "MedianSketch":
+        return self._with(self.values - self._matching(other))
+
+    def __neg__(self) -> "MedianSketch":
+        return self * -1
 
     def __mul__(self, factor: Any) -> "MedianSketch":
         if not isinstance(factor, numbers.Complex):
@@ -176,6 +181,10 @@ class MedianSketch(Summarised):
         return sketch
 
     def _matching(self, other: "MedianSketch") -> np.ndarray:
+        if not isinstance(other, MedianSketch):
+            raise InputTypeError(
+                f"a MedianSketch combines with another, not with {type(other).__name__}; use update"
+            )
         mine, theirs = self._summary(), other._summary()
         for name, value in mine.items():
             if value != theirs[name]:
@@ -271,6 +280,7 @@ def median_sketch(
         warnings.warn(
             f"eps={eps} needs a sketch of {sketch.values.size} numbers, and the tensor has only "
             f"{math.prod(shape)}; exact distances would cost less",
+            DSketchWarning,
             stacklevel=2,
         )
     return sketch._with(sketch_input(sketch._members, source, Layout(len(shape), False)))

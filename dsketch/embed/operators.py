@@ -16,6 +16,8 @@ from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Block, Shape
 from dsketch.engine.paths import StorageOptions
 from dsketch.errors import InputError
+from dsketch.sources.arrays import as_array
+from dsketch.sources.lazy import LazyArray
 
 
 class SketchOperator(Summarised, LinearOperator):
@@ -82,7 +84,7 @@ class SketchOperator(Summarised, LinearOperator):
 
         Parameters
         ----------
-        block : NumPy array or SciPy sparse array
+        block : array, sparse array, path or URL
         offset : tuple of int
             The index of the block's first cell.
         """
@@ -139,9 +141,19 @@ class SketchOperator(Summarised, LinearOperator):
         return {"kind": self.kind, "tensor_shape": self.tensor_shape, "size": self.size, "seed": self.seed}
 
 
-def placed_sketch(committee: Committee, block: Any, offset: Any) -> np.ndarray:
+def placed_sketch(
+    committee: Committee,
+    block: Any,
+    offset: Any,
+    variable: str | None = None,
+    storage_options: StorageOptions = None,
+) -> np.ndarray:
     """The stacked sketch of a user's block, once it is known to lie inside the tensor."""
-    data, shape = block if scipy.sparse.issparse(block) else as_dense(block), committee.shape
+    data, shape = block, committee.shape
+    if isinstance(block, np.ndarray | list | tuple):
+        data = as_dense(block)
+    elif not scipy.sparse.issparse(block):
+        data = as_array(block, variable=variable, storage_options=storage_options)
     corner = tuple(
         whole_number("offset", i, minimum=0) for i in (offset if np.iterable(offset) else [offset])
     )
@@ -151,4 +163,6 @@ def placed_sketch(committee: Committee, block: Any, offset: Any) -> np.ndarray:
         raise InputError(
             f"a block of shape {data.shape} at offset {corner} does not lie inside shape {shape}"
         )
+    if isinstance(data, LazyArray):
+        return sketch_input(committee, data, Layout(len(shape), False), corner)[:, 0]
     return sketch_block(committee, Layout(len(shape), False), Block(data, corner))[:, 0]

@@ -15,7 +15,7 @@ from dsketch.embed.committee import ADVICE, Committee
 from dsketch.embed.models import FORMS, Model, as_model
 from dsketch.engine.grid import Block, Shape
 from dsketch.engine.memory import Footprint
-from dsketch.engine.parts import Part
+from dsketch.engine.parts import Part, transform
 from dsketch.engine.paths import StorageOptions
 from dsketch.engine.reduce import reduce
 from dsketch.errors import InputError, InputTypeError
@@ -68,8 +68,8 @@ class Layout:
         return (tuple(per_axis[1:]), per_axis[0]) if self.leading else (tuple(per_axis[:-1]), per_axis[-1])
 
 
-def sketch_input(committee: Committee, source: Any, layout: Layout) -> np.ndarray:
-    """The (rows, tensors) sketch of what `open_input` gave."""
+def sketch_input(committee: Committee, source: Any, layout: Layout, corner: Shape = ()) -> np.ndarray:
+    """The (rows, tensors) sketch of what `open_input` gave. A `LazyArray` may start at `corner`."""
     if isinstance(source, Model):
         return committee.models([source])
     if scipy.sparse.issparse(source):
@@ -78,7 +78,8 @@ def sketch_input(committee: Committee, source: Any, layout: Layout) -> np.ndarra
         return committee.zeros(0, source.dtype)
     if isinstance(source, LazyArray):
         block, title = source.block_shape(), source.title
-        parts, part_bytes = source.blocks(block), source.read_bytes(block)
+        parts, part_bytes = source.blocks(block), source.pass_bytes(block)
+        parts = transform(parts, partial(_moved, corner)) if any(corner) else parts
     else:
         block, title, parts, part_bytes = source.chunksize, "the array", _sparse_parts(source), 0
     footprint = Footprint(
@@ -162,6 +163,10 @@ def _sparse_parts(array: Any) -> list[Part]:
 
 # A partial sketch maps the number of a block's first tensor to the sketches of that block's tensors.
 _Partial = dict[int, np.ndarray]
+
+
+def _moved(corner: Shape, block: Block) -> Block:
+    return Block(block.data, tuple(a + b for a, b in zip(corner, block.offset, strict=True)))
 
 
 def _keyed_sketch(committee: Committee, layout: Layout, title: str, block: Block) -> _Partial:

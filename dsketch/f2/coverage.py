@@ -22,6 +22,7 @@ from dsketch.f2.incidence import Incidence
 from dsketch.f2.inputs import distinct_pairs, finite_numbers, memberships, numbered, size_for, whole_numbers
 from dsketch.f2.parities import Reals, samples_for, stratified
 from dsketch.f2.scheme import LONG_BATCH, MSE_SHARE, Scheme
+from dsketch.sources.small import loaded
 
 _STEPS_AN_OCTAVE = 16
 
@@ -164,7 +165,7 @@ class Coverage(Function):
 def _item_weights(labels: np.ndarray, weights: Any) -> Reals:
     if weights is None or labels.size == 0:
         return np.ones(labels.size)
-    if isinstance(weights, Mapping):
+    if isinstance(weights := loaded(weights), Mapping):
         if missing := [label for label in labels.tolist() if label not in weights]:
             raise InputError(f"weights has no entry for the item {missing[0]!r}; give every item a weight")
         return finite_numbers([weights[label] for label in labels.tolist()], "weights", signed=False)

@@ -1,7 +1,6 @@
 """Checks of what users give: flips, weights and families of sets."""
 
 import numbers
-import os
 from collections.abc import Iterable, Iterator, Mapping, Set
 from itertools import chain
 from typing import Any
@@ -13,6 +12,7 @@ from scipy import sparse
 from dsketch.engine.arguments import whole_number
 from dsketch.errors import InputError, InputTypeError
 from dsketch.f2.bits import Indices
+from dsketch.sources.small import loaded
 
 LARGEST_SIZE = 2**63
 
@@ -23,10 +23,7 @@ def checked_size(size: Any) -> int:
 
 def in_memory(values: Any, name: str) -> np.ndarray:
     """`values`, or the array at that path or URL, as a NumPy array."""
-    if isinstance(values, str | os.PathLike):
-        from dsketch.sources.arrays import as_array  # xarray and Zarr take a second to import
-
-        return as_array(values).read()
+    values = loaded(values)
     if values is None or isinstance(values, bytes | Mapping):
         raise InputTypeError(f"{name} must be an array of numbers, not {type(values).__name__}")
     if np.ma.is_masked(values):
@@ -104,7 +101,7 @@ def size_for(indices: Indices, size: Any, least: int = 1) -> int:
 
 def weighted_elements(weights: Any, size: Any) -> tuple[int, Indices, NDArray[np.float64]]:
     """The size, and the ascending elements of non-zero weight with their weights."""
-    if isinstance(weights, Mapping):
+    if isinstance(weights := loaded(weights), Mapping):
         keys = whole_numbers(list(weights), "the keys of weights")
         order = np.argsort(keys)
         keys, values = keys[order], finite_numbers(list(weights.values()), "weights")[order]

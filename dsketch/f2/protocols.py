@@ -30,27 +30,27 @@ class Run(Summarised):
     Attributes
     ----------
     value : the estimate of the function on the XOR of all shards.
-    bits_sent : ndarray
+    message_bits : ndarray
         The real length of each player's message, with its header and checksum.
     sketch : Sketch
         The XOR of the messages. For a graph it also gives components and a spanning forest.
     """
 
     value: Any
-    bits_sent: Indices
+    message_bits: Indices
     sketch: Sketch
 
     @property
-    def total_bits(self) -> int:
-        """The sum of `bits_sent`."""
-        return int(self.bits_sent.sum())
+    def bits_sent(self) -> int:
+        """The bits that all the players sent."""
+        return int(self.message_bits.sum())
 
     def _summary(self) -> dict[str, object]:
         return {
             "value": self.value,
-            "players": self.bits_sent.size,
-            "longest_message_bits": int(self.bits_sent.max()),
-            "total_bits": self.total_bits,
+            "players": self.message_bits.size,
+            "longest_message_bits": int(self.message_bits.max()),
+            "bits_sent": self.bits_sent,
             "size": self.sketch.function.size,
         }
 
@@ -128,7 +128,7 @@ def one_way(
     Returns
     -------
     Run
-        Bob's answer and his sketch. `bits_sent` is Alice's message and 0.
+        Bob's answer and his sketch. `message_bits` is Alice's message and 0.
     """
     empty = checked_function("function", function).sketch(mse=mse, delta=delta, seed=seed, allow_x=allow_x)
     reading = Reading(columns, variable, table_options, storage_options)

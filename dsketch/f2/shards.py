@@ -15,12 +15,12 @@ from dsketch.engine.cluster import is_future, is_remote
 from dsketch.engine.memory import Footprint
 from dsketch.engine.parts import Part
 from dsketch.engine.paths import StorageOptions, absolute, redact
-from dsketch.errors import ClusterError, InputError, InputTypeError
+from dsketch.errors import ClusterError, InputError, InputTypeError, TableWarning
 from dsketch.f2.bits import Indices
 from dsketch.f2.function import Function
 from dsketch.f2.inputs import in_memory
-from dsketch.sources.table_base import listing
-from dsketch.sources.tables import Table, TableOptionsLike, TableWarning, TypedPiece, open_table
+from dsketch.sources.names import listing
+from dsketch.sources.tables import Table, TableOptionsLike, TypedPiece, open_table
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,12 @@ from dsketch.engine.arguments import axes_or_new, whole_number
 from dsketch.engine.memory import Footprint
 from dsketch.engine.random import derive, hashes
 from dsketch.engine.reduce import gather
-from dsketch.errors import InputError, InputTypeError
+from dsketch.errors import InputError, InputTypeError, UndecidedError
 from dsketch.f2 import wire
 from dsketch.f2.bits import Indices
 from dsketch.f2.function import SMALLEST_DELTA, Function, checked_function
 from dsketch.f2.inputs import cancelled
 from dsketch.f2.player import Player
-from dsketch.f2.scheme import UndecidedError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,7 +63,7 @@ def simulate(
     -------
     xarray.Dataset
         On (players, budget, seed): `error`, the squared error or 1 for a failure; `estimate`; and
-        `bits_sent`, the longest message. On (players, budget): `mean_error`. On budget: `bits`,
+        `message_bits`, the longest message. On (players, budget): `mean_error`. On budget: `bits`,
         `upper_bound` and `lower_bound`. The attribute `size` is the cost of sending x.
     """
     import xarray as xr  # slow to import, and no protocol needs it
@@ -94,7 +93,7 @@ def simulate(
     variables = {
         "error": (dims, error, {"long_name": "failure" if function.exact else "squared error"}),
         "estimate": (dims, estimate),
-        "bits_sent": (dims, sent.astype(np.int64), {"long_name": "longest message", "units": "bits"}),
+        "message_bits": (dims, sent.astype(np.int64), {"long_name": "longest message", "units": "bits"}),
         "mean_error": (dims[:2], error.mean(axis=2), {"long_name": measure}),
         "upper_bound": ("budget", upper, {"units": "bits"}),
         "lower_bound": ("budget", lower, {"units": "bits"}),

@@ -1,5 +1,6 @@
 """`coreset` and `Coreset`: a few rows that bound a point cloud in every direction."""
 
+import copy
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -25,7 +26,7 @@ from dsketch.geometry.passes import (
     vectors,
 )
 from dsketch.geometry.rounds import in_one_pass, in_rounds
-from dsketch.sources.table_base import listing
+from dsketch.sources.names import listing
 from dsketch.sources.tables import TableNotes
 
 
@@ -85,6 +86,11 @@ class Coreset(Summarised):
         """How many passes over the data it took."""
         return self._rounds
 
+    @property
+    def notes(self) -> TableNotes:
+        """The columns and rows that the latest read left out; see its `messages()` and `as_dict()`."""
+        return self._notes
+
     def update(self, points: Any, **reading: Unpack[Reading]) -> Self:
         """Take in more rows, in one pass and in place. After an error the coreset is as it was.
 
@@ -131,6 +137,11 @@ class Coreset(Summarised):
         return merged
 
     __add__ = merge
+
+    def __radd__(self, other: Any) -> Self:
+        return (
+            copy.copy(self) if isinstance(other, int) and other == 0 else NotImplemented
+        )  # `sum` starts from 0
 
     def width(self, directions: Any) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds on max - min of <a, x> over all rows a; on max |<a, x>| if symmetric.

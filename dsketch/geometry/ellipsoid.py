@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 
 from dsketch.engine.arguments import positive
 from dsketch.engine.display import Summarised
+from dsketch.errors import AccuracyWarning
 from dsketch.geometry.cover import Cover
 from dsketch.geometry.frame import EPS, log_volume, triangle
 from dsketch.geometry.john import john_weights, moments
@@ -128,7 +129,7 @@ def enclosing_ellipsoid(
     warnings.warn(
         f"the ellipsoid's volume is certified within {result.volume_ratio:.9g} of the least, not within "
         f"1 + {eps:g}: float64 cannot resolve these points more finely",
-        RuntimeWarning,
+        AccuracyWarning,
         stacklevel=2,
     )
     return result

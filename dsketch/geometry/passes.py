@@ -15,6 +15,7 @@ from dsketch.engine.reduce import reduce
 from dsketch.errors import InputError, InputTypeError
 from dsketch.geometry.batch import Batch, Pool
 from dsketch.geometry.frame import LARGEST
+from dsketch.sources.small import loaded
 from dsketch.sources.tables import NumericPiece, TableNotes, TableOptionsLike, open_table
 
 T = TypeVar("T")
@@ -219,6 +220,7 @@ def checked(piece: NumericPiece, offset: int = 0) -> Batch:
 
 def vectors(name: str, value: Any, width: int) -> tuple[np.ndarray, bool]:
     """A small argument as a finite matrix with one vector a row, and whether it was a single vector."""
+    value = loaded(value)
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")

@@ -11,7 +11,7 @@ from dsketch.errors import InputError, UnknownNameError
 from dsketch.geometry.ellipsoid import Ellipsoid
 from dsketch.geometry.frame import triangle
 from dsketch.geometry.passes import Column, Rows, require_width, vectors
-from dsketch.sources.table_base import listing
+from dsketch.sources.names import listing
 
 _PLOTTED = 20_000
 

@@ -12,7 +12,7 @@ from scipy.optimize import linprog, nnls
 
 from dsketch.engine.arguments import positive
 from dsketch.engine.display import Summarised
-from dsketch.errors import InputError
+from dsketch.errors import AccuracyWarning, InputError
 from dsketch.geometry.batch import Batch
 from dsketch.geometry.cover import Cover
 from dsketch.geometry.frame import rounding
@@ -103,7 +103,7 @@ def linear_program(
     warnings.warn(
         f"the optimum is between {result.value:.12g} and {result.upper:.12g}, which is wider than "
         f"1 + {eps:g}: float64 cannot resolve these constraints more finely",
-        RuntimeWarning,
+        AccuracyWarning,
         stacklevel=2,
     )
     return result
@@ -146,7 +146,14 @@ def _relaxed(
     cost, matrix = cost / length, held.rows @ span.forward
     matrix = np.vstack([matrix, -matrix]) if symmetric else matrix
     # The dual has a basis of d rows however many constraints there are, and its multipliers are x.
-    dual = linprog(np.ones(len(matrix)), A_eq=matrix.T, b_eq=cost, method="highs-ds", options=_HIGHS)
+    solve = partial(linprog, np.ones(len(matrix)), A_eq=matrix.T, method="highs-ds", options=_HIGHS)
+    dual = solve(b_eq=cost)
+    if dual.status != 0 and not symmetric:
+        # An objective on a face of the rows' cone can leave it by the rounding of the whitening alone.
+        weights, gap = nnls(matrix.T, cost, maxiter=30 * len(matrix))
+        magnitudes = np.abs(goal) / size / length + weights @ np.abs(held.rows)
+        if gap <= np.linalg.norm(rounding(magnitudes, span.forward.T)):
+            dual = solve(b_eq=weights @ matrix)
     if dual.status != 0:
         ray = linprog(-cost, matrix, np.zeros(len(matrix)), bounds=(-1, 1), method="highs-ds", options=_HIGHS)
         if symmetric or ray.status != 0 or ray.fun >= 0:

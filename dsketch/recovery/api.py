@@ -7,7 +7,7 @@ from typing import Any
 
 from dsketch.engine.arguments import choice, real_number, whole_number
 from dsketch.engine.paths import StorageOptions
-from dsketch.errors import InputError
+from dsketch.errors import AccuracyWarning, InputError
 from dsketch.recovery import search
 from dsketch.recovery.answer import answer
 from dsketch.recovery.countsketch import one_round
@@ -17,10 +17,6 @@ from dsketch.recovery.result import Recovery
 from dsketch.recovery.rounds import Callback, Coordinator
 from dsketch.recovery.shards import Options, open_vector
 from dsketch.sources.tables import TableOptionsLike
-
-
-class RecoveryWarning(UserWarning):
-    """The measurements do not show that the request was met. The values that are returned are still exact."""
 
 
 def heavy_hitters(
@@ -85,7 +81,7 @@ def heavy_hitters(
 
     Warns
     -----
-    RecoveryWarning
+    AccuracyWarning
         If, without a budget, too few entries stand out from the rest for `recall` to be confirmed.
     """
     k, seed = whole_number("k", k), whole_number("seed", seed, minimum=0)
@@ -108,7 +104,7 @@ def heavy_hitters(
         warnings.warn(
             f"only {certain} of the top {k} stand out from the rest of the sum, so larger entries than the "
             "others may be missing; ask for fewer, or allow more measurements with budget= (--budget)",
-            RecoveryWarning,
+            AccuracyWarning,
             stacklevel=2,
         )
     return answer(coordinator, findings, k, certain >= recall * k)
@@ -162,7 +158,7 @@ def recover(
 
     Warns
     -----
-    RecoveryWarning
+    AccuracyWarning
         If an entry above the level seems to be left after the last pass.
     """
     if (eps is None) == (budget is None):
@@ -178,5 +174,5 @@ def recover(
     else:
         findings, reached, count = search.above_level(coordinator, goal, seed)
     if not reached:
-        warnings.warn("an entry above the level may be left; try another seed", RecoveryWarning, stacklevel=2)
+        warnings.warn("an entry above the level may be left; try another seed", AccuracyWarning, stacklevel=2)
     return answer(coordinator, findings, count, reached)

@@ -1,5 +1,6 @@
 """The one-round sketch, for streams that cannot be read twice."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -157,6 +158,11 @@ class CountSketch(Summarised):
     def __add__(self, other: "CountSketch") -> "CountSketch":
         return self._combined(other, 1.0)
 
+    def __radd__(self, other: Any) -> "CountSketch":
+        return (
+            copy.copy(self) if isinstance(other, int) and other == 0 else NotImplemented
+        )  # `sum` starts from 0
+
     def __sub__(self, other: "CountSketch") -> "CountSketch":
         return self._combined(other, -1.0)
 
@@ -205,7 +211,9 @@ class CountSketch(Summarised):
 
     def _combined(self, other: "CountSketch", factor: float) -> "CountSketch":
         if not isinstance(other, CountSketch):
-            return NotImplemented
+            raise InputTypeError(
+                f"a CountSketch combines with another, not with {type(other).__name__}; use update"
+            )
         mine, theirs = asdict(self._operator), asdict(other._operator)
         if unlike := [
             f"{name} ({mine[name]} and {theirs[name]})" for name in mine if mine[name] != theirs[name]

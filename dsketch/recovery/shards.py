@@ -218,7 +218,7 @@ def _parts(shard: _Shard, size: int, options: Options) -> tuple[Sequence[Part], 
         block = data.block_shape(cells=max(1, grid.block_bytes() // _TERM_BYTES))
         cells = int(np.prod(block))
         parts = transform(data.blocks(block), partial(convert.from_block, shape=data.shape, title=title))
-        return parts, cells * data.dtype.itemsize, data.read_bytes(block) + 3 * _TERM_BYTES * cells
+        return parts, cells * data.dtype.itemsize, data.pass_bytes(block) + 3 * _TERM_BYTES * cells
     if is_remote(data):
         return [Part.of(data, title).then(partial(_resolved, title=title, size=size, options=options))], 0, 0
     if isinstance(data, tuple) and any(hasattr(side, "chunks") and side.chunks for side in data):

@@ -13,8 +13,9 @@ from dsketch.engine.paths import StorageOptions
 from dsketch.errors import FormatError, InputError, InputTypeError
 from dsketch.sources import cf
 from dsketch.sources.contents import UNNAMED, is_small
-from dsketch.sources.datasets import Source, listing, read_contents, unknown_variable
+from dsketch.sources.datasets import Source, read_contents, unknown_variable
 from dsketch.sources.lazy import LazyArray
+from dsketch.sources.names import listing
 from dsketch.sources.objects import variable_array
 
 _NUMERIC = "biufc"

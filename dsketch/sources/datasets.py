@@ -20,10 +20,11 @@ from dsketch.sources.contents import UNNAMED, Contents, lineage, referenced, res
 from dsketch.sources.fingerprint import digest, identity
 from dsketch.sources.lazy import LazyArray
 from dsketch.sources.location import Location
+from dsketch.sources.names import MOST_LISTED, listing
+from dsketch.sources.patterns import matches
 from dsketch.sources.zarr_reader import portable, store_location
 
 _NEEDS = ("coordinates", "bounds", "climatology", "grid_mapping", "formula_terms")
-_MOST_LISTED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ def read_contents(source: Any, storage_options: StorageOptions) -> Contents:
 def _contents(source: Any, storage_options: StorageOptions) -> Contents:
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if isinstance(paths, list | tuple) and paths and all(isinstance(p, str | os.PathLike) for p in paths):
-        found = [location for path in paths for location in files.matches(path, storage_options)]
+        found = [location for path in paths for location in matches(path, storage_options)]
         return combined([files.open_location(location) for location in found])
     if isinstance(source, LazyArray):
         return Contents({source.name or UNNAMED: source}, locations=list(map(Location, source.paths)))
@@ -153,15 +154,9 @@ def _contents(source: Any, storage_options: StorageOptions) -> Contents:
     return objects.from_array(source)
 
 
-def listing(names: Collection[Any]) -> str:
-    """Names in an error message."""
-    shown = ", ".join(f'"{name}"' for name in itertools.islice(names, _MOST_LISTED))
-    return shown + (f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else "")
-
-
 def unknown_variable(name: Any, known: Collection[Any]) -> UnknownNameError:
     close = (
-        difflib.get_close_matches(str(name), list(map(str, known)), n=3) if len(known) > _MOST_LISTED else []
+        difflib.get_close_matches(str(name), list(map(str, known)), n=3) if len(known) > MOST_LISTED else []
     )
     choices = listing(dict.fromkeys([*close, *known]))
     return UnknownNameError(

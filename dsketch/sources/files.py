@@ -1,6 +1,5 @@
 """What a path, URL or pattern holds. The format is told by the content, never by the suffix."""
 
-import glob
 import os
 import re
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from dsketch.engine.paths import PathLike, StorageOptions, absolute
 from dsketch.errors import FormatError, NotFoundError
 from dsketch.sources import zarr_stores
 from dsketch.sources.contents import Contents
@@ -21,34 +19,6 @@ from dsketch.sources.zarr_reader import store_location
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEAD_BYTES = (64 << 10) + len(_HDF5)  # HDF5 may start after a user block of 512, 1024, 2048... bytes
 _FORMATS = "Zarr, NetCDF, HDF5 or .npy"
-
-
-def matches(path: PathLike, storage_options: StorageOptions) -> list[Location]:
-    """The one location that `path` names, or all that it matches as a pattern, with 2 before 10."""
-    location = Location(absolute(path), storage_options)
-    is_web = location.url.startswith(("http://", "https://"))
-    if not re.search(r"[*?[]", location.url.partition("?")[0] if is_web else location.url):
-        return [location]
-    with location.reading():
-        fs, inner = location.filesystem()
-        fs.invalidate_cache()
-        if fs.exists(inner):
-            return [location]
-        if location.is_local:
-            # The working folder's own name is no part of the pattern.
-            text = os.path.expanduser(os.fspath(path).removeprefix("file://").removeprefix("local://"))
-            urls = [absolute(found) for found in glob.glob(text, recursive=True)]
-        else:
-            urls = [_sibling(location.url, inner, found, fs) for found in fs.glob(inner)]
-    if not urls:
-        raise NotFoundError(f"nothing matches {location}; check the path or pattern")
-    urls.sort(key=lambda url: [int(t) if i % 2 else t for i, t in enumerate(re.split(r"(\d+)", url))])
-    return [Location(url, storage_options) for url in urls]
-
-
-def _sibling(url: str, inner: str, found: str, fs: Any) -> str:
-    """The URL of `found`, with the host and login of `url`."""
-    return url.removesuffix(inner) + found if url.endswith(inner) else fs.unstrip_protocol(found)
 
 
 def open_location(location: Location) -> Contents:

@@ -85,6 +85,17 @@ class LazyArray:
             return cells * self.dtype.itemsize
         return (cells + 2 * max(cells, math.prod(self.chunks or ()))) * self.dtype.itemsize
 
+    def pass_bytes(self, block: Shape) -> int:
+        """The peak memory of one part of `blocks`, which holds all the chunks that its blocks share."""
+        shared = math.prod(self._shared(block)) if self._reader is not None else 0
+        chunk = math.prod(self.chunks or ())
+        return max(self.read_bytes(block), (math.prod(block) + shared + chunk) * self.dtype.itemsize)
+
+    def _shared(self, block: Shape) -> Shape:
+        """The region that is read at once: whole blocks, and about whole chunks."""
+        sides = zip(block, self.chunks or block, self.shape, strict=True)
+        return tuple(b * max(1, round(min(c, n) / b)) for b, c, n in sides)
+
     def blocks(self, block: Shape | None = None) -> Sequence[Part]:
         """Parts that give every `Block` of a grid once. Use them for any number of passes.
 
@@ -96,9 +107,7 @@ class LazyArray:
         if self._reader is None:
             return self.regions(list(layout))
         require_visible(self.paths)
-        chunks = self.chunks or layout.block
-        sides = zip(layout.block, chunks, self.shape, strict=True)
-        outer = Grid(self.shape, tuple(b * max(1, round(min(c, n) / b)) for b, c, n in sides))
+        outer = Grid(self.shape, self._shared(layout.block))
         return LazyParts(len(outer), partial(_grid_part, self._reader, self.title, outer, layout.block))
 
     def regions(self, regions: Sequence[Region]) -> Sequence[Part]:

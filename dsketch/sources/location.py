@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dsketch.engine.paths import StorageOptions, filesystem, is_url, redact
+from dsketch.engine.paths import StorageOptions, filesystem, is_url, keep_secret, reason, redact
 from dsketch.errors import DSketchError, FormatError, NotFoundError, ReadError
 
 _VERSION_FIELDS = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
@@ -105,19 +105,8 @@ class Location:
 
     def reason(self, error: BaseException) -> str:
         """`error` on one line, without credentials."""
-        text = " ".join(redact(f"{type(error).__name__}: {error}").split())
-        for secret in _secrets(self.options or {}):
-            text = text.replace(secret, "***")
-        return text
-
-
-def _secrets(options: Any) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, dict):
-            yield from _secrets(value)
-        elif isinstance(value, str) and value:
-            words = ("key", "secret", "token", "password", "auth", "connection")
-            yield from [value] if any(word in str(name).lower() for word in words) else []
+        keep_secret(self.options or {})
+        return " ".join(reason(error).split())
 
 
 def _local_versions(path: str, name: str) -> Iterator[tuple[Any, ...]]:

@@ -18,7 +18,7 @@ from dsketch.engine.arguments import axes_or_new, choice, optional_module, whole
 from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Shape
 from dsketch.engine.paths import PathLike, StorageOptions
-from dsketch.errors import InputError, InputTypeError, UnknownNameError
+from dsketch.errors import AccuracyWarning, InputError, InputTypeError, UnknownNameError
 from dsketch.tensor import cp_als
 from dsketch.tensor.contract import widened
 from dsketch.tensor.cp_fit import Candidate, best_fit, checked_rank
@@ -119,6 +119,7 @@ class CP(Summarised):
             warnings.warn(
                 f"the kept core has shape {self._compressed.rank}, which limits models above rank {room}; "
                 f"pass max_rank={wanted[-1]} to cp",
+                AccuracyWarning,
                 stacklevel=2,
             )
         fits: list[Candidate] = []

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from dsketch.engine.arguments import whole_number
 from dsketch.engine.paths import StorageOptions
 from dsketch.errors import InputError
@@ -14,7 +12,7 @@ from dsketch.tensor.checks import Rank
 from dsketch.tensor.contract import working_dtype
 from dsketch.tensor.fit import Fit
 from dsketch.tensor.labels import Labels
-from dsketch.tensor.results import SVD, Tucker
+from dsketch.tensor.results import SVD, Tucker, as_svd
 from dsketch.tensor.sketch import sketched_once
 
 
@@ -109,8 +107,4 @@ def svd(
             f"svd needs a matrix, and {array.title} has shape {array.shape}; reshape it, or use tucker"
         )
     ranks = None if rank is None else (whole_number("rank", rank),) * 2
-    model = tucker(array, ranks, tol=tol, passes=passes, seed=seed)
-    diagonal = np.diag(model.core)
-    signs = np.where(diagonal == 0, 1, np.sign(diagonal))
-    u, vt = model.factors[0], np.multiply(signs[:, None], model.factors[1].T, order="C")
-    return SVD(u, np.abs(diagonal), vt, model.error, model.error_is_estimate, model.passes, model._labels)
+    return as_svd(tucker(array, ranks, tol=tol, passes=passes, seed=seed))

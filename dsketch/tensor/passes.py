@@ -259,5 +259,5 @@ def _footprint(array: LazyArray, block: Shape, work: int, own: int, whole: int) 
     # Pieces that do not overlap are shared between sums and not copied, so the whole is held about once.
     sketch = size * max(own, whole // 3)
     return Footprint(
-        math.prod(block) * array.dtype.itemsize, array.read_bytes(block) + size * work, sketch, ADVICE
+        math.prod(block) * array.dtype.itemsize, array.pass_bytes(block) + size * work, sketch, ADVICE
     )

@@ -14,7 +14,8 @@ from dsketch.engine.arguments import axes_or_new, optional_module
 from dsketch.engine.display import Summarised
 from dsketch.engine.grid import Shape
 from dsketch.engine.multilinear import expand, unfold
-from dsketch.engine.paths import PathLike, StorageOptions
+from dsketch.engine.paths import PathLike, StorageOptions, redact
+from dsketch.errors import FormatError
 from dsketch.tensor.contract import widened
 from dsketch.tensor.dense import unit_scale
 from dsketch.tensor.labels import Labels
@@ -183,9 +184,29 @@ class SVD(Summarised, Sequence[np.ndarray]):
     _labels: Labels = field(default_factory=Labels)
 
     @property
+    def shape(self) -> Shape:
+        """The matrix's shape."""
+        return len(self.u), self.vt.shape[1]
+
+    @property
     def rank(self) -> int:
         """The number of singular values."""
         return len(self.s)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of `u` and `vt`."""
+        return self.u.dtype
+
+    @property
+    def dims(self) -> tuple[str, ...] | None:
+        """The data's dimension names, if it had any."""
+        return self._labels.dims
+
+    @property
+    def ratio(self) -> float:
+        """The data's cells over the numbers in the model."""
+        return math.prod(self.shape) / (self.rank * (sum(self.shape) + 1))
 
     def __len__(self) -> int:
         return 3
@@ -194,7 +215,7 @@ class SVD(Summarised, Sequence[np.ndarray]):
         return (self.u, self.s, self.vt)[index]
 
     def to_tucker(self) -> Tucker:
-        """The same model with a diagonal core, which can be saved, plotted and passed to TensorLy."""
+        """The same model with a diagonal core."""
         core = np.diag(self.s).astype(self.u.dtype)
         return Tucker(
             core, [self.u, self.vt.T], self.error, self.error_is_estimate, self.passes, self._labels
@@ -203,6 +224,10 @@ class SVD(Summarised, Sequence[np.ndarray]):
     def to_dask(self, chunks: Any = "auto") -> da.Array:
         """`(u * s) @ vt` as a lazy array."""
         return self.to_tucker().to_dask(chunks)
+
+    def to_numpy(self) -> np.ndarray:
+        """`(u * s) @ vt` in memory."""
+        return self.to_tucker().to_numpy()
 
     def to_xarray(self, chunks: Any = "auto") -> xr.DataArray:
         """`to_dask`, with the data's dimensions, coordinates, name and attributes."""
@@ -217,14 +242,42 @@ class SVD(Summarised, Sequence[np.ndarray]):
         variables = {"u": ((rows, inner), self.u), "s": (inner, self.s), "vt": ((inner, columns), self.vt)}
         return xr.Dataset(variables, self._labels.coords)
 
+    def to_tensorly(self) -> Any:
+        """TensorLy's Tucker form, with a diagonal core."""
+        return self.to_tucker().to_tensorly()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the singular values. Returns the axes."""
+        ax = axes_or_new(ax)
+        ax.plot(range(1, self.rank + 1), self.s, ".-")
+        ax.set(xlabel="component", ylabel="singular value", yscale="log" if self.s.any() else "linear")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        return ax
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write it as a Tucker model with a diagonal core, which `SVD.load` and `Tucker.load` open."""
+        self.to_tucker().save(path, overwrite=overwrite, storage_options=storage_options)
+
+    @classmethod
+    def load(cls, path: PathLike, *, storage_options: StorageOptions = None) -> "SVD":
+        """Read what `save` wrote."""
+        model = Tucker.load(path, storage_options=storage_options)
+        if model.core.ndim != 2 or not np.array_equal(model.core, np.diag(np.diag(model.core))):
+            raise FormatError(f"{redact(path)} holds a Tucker model that is no SVD; use Tucker.load")
+        return as_svd(model)
+
     def _summary(self) -> dict[str, object]:
-        return {
-            "shape": (len(self.u), self.vt.shape[1]),
-            "rank": self.rank,
-            "dtype": self.u.dtype,
-            _error_name(self.error_is_estimate): self.error,
-            "passes": self.passes,
-        }
+        return self.to_tucker()._summary() | {"rank": self.rank, "ratio": self.ratio}
+
+
+def as_svd(model: Tucker) -> SVD:
+    """The model of a matrix, whose core is diagonal."""
+    diagonal = np.diag(model.core)
+    signs = np.where(diagonal == 0, 1, np.sign(diagonal))
+    u, vt = model.factors[0], np.multiply(signs[:, None], model.factors[1].T, order="C")
+    return SVD(u, np.abs(diagonal), vt, model.error, model.error_is_estimate, model.passes, model._labels)
 
 
 def _error_name(is_estimate: bool) -> str:

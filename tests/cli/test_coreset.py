@@ -96,7 +96,7 @@ def test_names_stay_text(cli, tmp_path):
         (["--outliers", "-1"], "at least 0"),
         (["--plot", "p.bmp"], ".png"),
         (["--plot-columns", "x", "y"], "needs --plot"),
-        (["-o", "points.csv", "--overwrite"], "also the input"),
+        (["-o", "points.csv", "--overwrite"], "is an input"),
     ],
 )
 def test_bad_options(cli, table, monkeypatch, words, message):

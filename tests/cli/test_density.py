@@ -62,7 +62,7 @@ def test_a_spreadsheets_table_gives_the_same_result(cli, frame, tmp_path):
     [
         ("", "give a TABLE"),
         ("absent.csv", "absent.csv"),
-        ("t.csv -o t.csv --overwrite", "named twice"),
+        ("t.csv -o t.csv --overwrite", "is an input"),
         ("t.csv -o m --plot kept.png", "exists"),
         ("t.csv -o m --plot p.bmp", "end the name in"),
         ("t.csv -o m --sample 1 --sample-output d.xlsx", "end the name in"),

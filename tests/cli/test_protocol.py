@@ -50,7 +50,7 @@ def test_every_function(cli, words, value):
     result = cli("protocol", name, "a.csv", "b.csv", *options, "--json")
     assert (result.status, result.err) == (0, "")
     assert result.json()["value"] == pytest.approx(value)
-    assert len(result.json()["bits_sent"]) == 2
+    assert len(result.json()["message_bits"]) == 2
 
 
 def test_graph_writes_components_and_forest(cli):

@@ -90,3 +90,19 @@ def test_bad_input_gives_one_line(cli, tmp_path, text, flags, message):
     run = cli("top", tmp_path / "t.csv", *flags)
     assert (run.status, run.err.count("\n")) == (1, 1)
     assert message in run.err
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([70, 5, 31], name="user"),
+        pd.RangeIndex(10, 40, 10, name="user"),
+        pd.Index(["a", "b", "c"], name="user"),
+        pd.Index(["a", "b", "c"]),
+    ],
+)
+def test_a_pandas_index_in_parquet_is_the_key(cli, tmp_path, index):
+    frame = pd.DataFrame({"clicks": [300, 200, 100]}, index)
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=2)
+    found = cli("top", tmp_path / "a.parquet", "--json").json()
+    assert (found["keys"], found["values"]) == (list(map(str, index)), [300, 200, 100])

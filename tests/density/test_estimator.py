@@ -12,8 +12,7 @@ import xarray as xr
 from dsketch import DensityEstimator
 from dsketch.density import FunctionEstimator, KernelDensity
 from dsketch.engine import archive
-from dsketch.errors import DSketchError, ExistsError, FormatError, InputError, UnknownNameError
-from dsketch.sources.tables import TableWarning
+from dsketch.errors import DSketchError, ExistsError, FormatError, InputError, TableWarning, UnknownNameError
 
 
 def rows(n, seed=0):

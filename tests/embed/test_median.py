@@ -9,15 +9,22 @@ import pytest
 import scipy.sparse
 import tensorly as tl
 import zarr
+from scipy.optimize import minimize
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 
 import dsketch
-from benchmarks.embed_adversary import Adversary, distortion
 from dsketch.embed import MedianSketch, SketchOperator, median_sketch, pairwise_distances
 from dsketch.embed.committee import KINDS
 from dsketch.engine import archive
-from dsketch.errors import ExistsError, FormatError, InputError, InputTypeError, MemoryLimitError
+from dsketch.errors import (
+    DSketchWarning,
+    ExistsError,
+    FormatError,
+    InputError,
+    InputTypeError,
+    MemoryLimitError,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:eps=.*exact distances")
 
@@ -192,19 +199,46 @@ def test_fixed_queries_fail_no_more_often_than_delta(kind):
     assert np.mean([np.abs(sketch.distance(models) / exact - 1).max() > 0.3 for sketch in sketches]) <= 0.2
 
 
+def misleading_model(sketch, x, sign):
+    """A rank-2 model, far from x, whose distance a majority of the members overstate (+1) or understate."""
+    majority = [member.to_matrix().tocsr() for member in sketch.operators[: sketch.committee // 2 + 1]]
+
+    def unpack(numbers):
+        return np.split(numbers.reshape(-1, 2), np.cumsum(x.shape[:-1]))
+
+    def loss(numbers):
+        a, b, c = unpack(numbers)
+        cells = np.einsum("ir,jr,kr->ijk", a, b, c).ravel()
+        images = [matrix @ cells for matrix in majority]
+        lags = np.array([image @ image / (cells @ cells) for image in images]) ** (
+            -8 * sign
+        )  # a soft maximum
+        slopes = [matrix.T @ image / (image @ image) for matrix, image in zip(majority, images, strict=True)]
+        slope = 2 * (np.average(slopes, 0, lags) - cells / (cells @ cells)).reshape(x.shape)
+        gradient = [np.einsum("ijk,jr,kr->ir", slope, b, c), np.einsum("ijk,ir,kr->jr", slope, a, c)]
+        gradient.append(np.einsum("ijk,ir,jr->kr", slope, a, b))
+        return np.log(lags.sum()) / 8, -sign * np.vstack(gradient).ravel()
+
+    start = np.random.default_rng(1).normal(size=2 * sum(x.shape))
+    return np.full(2, 1e3), unpack(
+        minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxfun": 60}).x
+    )
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_sizing_by_rank_withstands_a_model_fitted_to_the_sketch(sign):
     x = np.random.default_rng(0).normal(size=(14, 12, 13))
     found = []
     for options in ({"eps": 0.1, "rank": 2}, {"size": 256, "committee": 5}):
         sketch = median_sketch(x, **options)
-        model = Adversary(sketch, np.random.default_rng(1)).cp_model(x, 2, sign, "random", 60)
-        found.append(distortion(sketch, x, model))
+        weights, factors = misleading_model(sketch, x, sign)
+        true = np.linalg.norm(x - np.einsum("r,ir,jr,kr->ijk", weights, *factors))
+        found.append(abs(sketch.distance((weights, factors)) / true - 1))
     assert found[0] < 0.1 < 0.3 < found[1]
 
 
 def test_a_sketch_larger_than_the_tensor_warns():
-    with pytest.warns(UserWarning, match="only 210"):
+    with pytest.warns(DSketchWarning, match="only 210"):
         median_sketch(X, eps=0.2, rank=(2, 2, 2))
 
 

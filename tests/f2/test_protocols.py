@@ -25,14 +25,14 @@ def test_the_value_is_that_of_one_sketch_and_the_sizes_are_real():
     whole = f.sketch(mse=1e11, seed=3).flip(np.concatenate(shards))
     assert run.sketch == whole and run.value == whole.estimate()
     full = 8 * len(whole.to_bytes(player=0))
-    assert run.bits_sent[0] == run.bits_sent[1] == full > run.bits_sent[2] > run.bits_sent[3] > 0
-    assert run.total_bits == sum(run.bits_sent) and "players=4" in repr(run)
+    assert run.message_bits[0] == run.message_bits[1] == full > run.message_bits[2] > run.message_bits[3] > 0
+    assert run.bits_sent == sum(run.message_bits) and "players=4" in repr(run)
 
 
 def test_a_player_whose_flips_nearly_cancel_sends_what_is_left():
     shard = dd.from_array(np.r_[np.arange(50_000), np.arange(1, 50_000)], chunksize=40_000)
     run = f2.simultaneous(f2.HammingAtMost(2**20, 30_000), [shard, [0]])
-    assert run.value and run.bits_sent[0] == run.bits_sent[1] < 200
+    assert run.value and run.message_bits[0] == run.message_bits[1] < 200
 
 
 def shard_forms(values, folder):
@@ -61,13 +61,13 @@ def test_shards_in_every_form(tmp_path):
     for shard in shard_forms(ALICE, tmp_path):
         for run in (f2.simultaneous(F, {"a": shard, "b": BOB}), f2.one_way(F, BOB, shard)):
             assert run.value.elements.tolist() == DIFFERENCE, shard
-            assert run.bits_sent.size == 2 and run.sketch.estimate() == run.value
+            assert run.message_bits.size == 2 and run.sketch.estimate() == run.value
 
 
 def test_partitions_of_one_collection_are_players():
     edges = da.from_array(np.array([[0, 1], [1, 2], [3, 4], [2, 1], [0, 5]]), chunks=(2, 1))
     run = f2.simultaneous(f2.GraphicRank(6), edges)
-    assert (run.value, run.bits_sent.size) == (3, 3)
+    assert (run.value, run.message_bits.size) == (3, 3)
 
 
 def test_players_run_where_their_shards_lie(client, tmp_path):
@@ -95,7 +95,7 @@ def test_cluster_gives_the_local_answer(client, tmp_path):
     assert f2.simultaneous(F, [alice, tmp_path / "bob.txt"]).value.elements.tolist() == DIFFERENCE
     run = f2.one_way(F, alice, client.scatter(BOB))
     assert run.value.elements.tolist() == DIFFERENCE
-    assert run.bits_sent.tolist() == [8 * len(F.sketch().to_bytes()), 0]
+    assert run.message_bits.tolist() == [8 * len(F.sketch().to_bytes()), 0]
     with pytest.raises(DSketchError, match="player 1 is missing"):
         f2.simultaneous(F, [ALICE, client.submit(lambda: None)])
     lost = client.scatter(NOISE, hash=False)
@@ -163,7 +163,7 @@ def test_simulation_measures_error_against_bits(tmp_path):
     assert result.error.sel(budget=1e-3, seed=57, players=5) == pytest.approx((direct - 2 / 3) ** 2)
     assert (result.mean_error <= result.budget).all()
     assert ((result.lower_bound <= result.bits) & (result.bits <= result.upper_bound)).all()
-    assert (result.bits_sent <= result.bits + 170).all()
+    assert (result.message_bits <= result.bits + 170).all()
     result.to_netcdf(tmp_path / "result.nc")
     for shown in (result, result.sel(players=5), result.sel(budget=1e-2)):
         labels = " ".join(f2.plot_simulation(shown).get_legend_handles_labels()[1])

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
 
-from dsketch.errors import InputError, InputTypeError
+from dsketch.errors import AccuracyWarning, InputError, InputTypeError
 from dsketch.geometry import Coreset, coreset, enclosing_ellipsoid
 
 
@@ -118,7 +118,7 @@ def test_bodies_hold_awkward_data(cloud, symmetric, small_blocks):
 
 
 def test_an_eps_below_rounding_gives_a_warning(clouds):
-    with pytest.warns(RuntimeWarning, match="certified within"):
+    with pytest.warns(AccuracyWarning, match="certified within"):
         body = enclosing_ellipsoid(clouds["thin"], eps=1e-12)
     assert body.contains(clouds["thin"]).all() and body.volume_ratio < 1.001
 

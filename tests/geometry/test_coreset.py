@@ -14,9 +14,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import dsketch
-from dsketch.errors import InputError, InputTypeError, MemoryLimitError
+from dsketch.errors import InputError, InputTypeError, MemoryLimitError, TableWarning
 from dsketch.geometry import Coreset, coreset
-from dsketch.sources.tables import TableWarning
 
 
 def widths(points, directions, symmetric=False):
@@ -303,7 +302,7 @@ def test_bad_arguments(clouds, call, error, words):
         call(coreset(clouds["gaussian"]))
 
 
-@pytest.mark.filterwarnings("ignore::dsketch.sources.tables.TableWarning")
+@pytest.mark.filterwarnings("ignore::dsketch.errors.TableWarning")
 @pytest.mark.parametrize("name", ["CASP.csv", "california_housing.csv"])
 def test_real_tables(data_dir, probes, name):
     path = data_dir / "tables" / name

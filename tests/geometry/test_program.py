@@ -91,3 +91,14 @@ def test_bad_objectives():
         linear_program([1, 2], np.eye(3))
     with pytest.raises(InputError, match="one vector"):
         linear_program(np.eye(3), np.eye(3))
+
+
+@pytest.mark.filterwarnings("ignore::dsketch.errors.AccuracyWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_a_thin_flat_cone_bounds_an_objective_on_its_face(seed):
+    rng = np.random.default_rng(seed)
+    matrix = (rng.normal(size=(4, 4)) + np.array([1e8, 0, 0, 0])) @ rng.normal(size=(4, 7))
+    found = linear_program(matrix[0] + matrix[1], matrix, symmetric=False)  # independent rows: each can be 1
+    assert (matrix @ found.x).max() <= 1 and 1.99 < found.value <= 2 + 1e-6 and 2 <= found.upper < 2.01
+    with pytest.raises(InputError, match="unbounded along"):
+        linear_program(matrix[0] - matrix[1] / 100, matrix, symmetric=False)

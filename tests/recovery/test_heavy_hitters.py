@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from dsketch import DSketchError, heavy_hitters
-from dsketch.recovery import RecoveryWarning
+from dsketch.errors import AccuracyWarning
 
 
 @pytest.mark.parametrize("size", [2**16, 10**6 + 3, 2**40, 2**63])
@@ -57,7 +57,7 @@ def test_more_passes_find_the_top_of_a_slow_power_law():
 
 def test_warns_when_nothing_stands_out():
     x = np.random.default_rng(0).normal(size=300_000)
-    with pytest.warns(RecoveryWarning, match="only 0 of the top 5"):
+    with pytest.warns(AccuracyWarning, match="only 0 of the top 5"):
         h = heavy_hitters(x, 5)
     assert not h.confirmed
     assert h.values.tolist() == x[h.indices].tolist()

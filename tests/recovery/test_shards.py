@@ -11,8 +11,8 @@ import zarr
 from scipy import sparse
 
 from dsketch import DSketchError, heavy_hitters
+from dsketch.errors import TableWarning
 from dsketch.recovery.keys import key_indices
-from dsketch.sources.tables import TableWarning
 
 SHAPE = (30, 40, 50)
 

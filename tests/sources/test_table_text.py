@@ -15,8 +15,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsketch.errors import InputError, NotFoundError, ReadError
-from dsketch.sources.tables import TableWarning, open_table
+from dsketch.errors import InputError, NotFoundError, ReadError, TableWarning
+from dsketch.sources.tables import open_table
 
 CLEAN = "größe,b,c\n1.5,2,1234.25\n-3,4,0.5\n5.25,6000,7\n"
 ROWS = CLEAN.partition("\n")[2]
@@ -228,7 +228,7 @@ def test_a_stray_byte_is_refused_only_where_it_is_used(table):
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_large_files_keep_rows_indices_and_lines(table, small_parts, monkeypatch, newline, pack):
-    monkeypatch.setattr("dsketch.sources.table_text._SAMPLE_BYTES", 1024)
+    monkeypatch.setattr("dsketch.sources.tables.text._SAMPLE_BYTES", 1024)
     lines = ["Title", "", "i,x"]
     for i in range(4000):
         lines += [f"{i},{'' if i % 1000 == 999 else i / 8}"] + [""] * (i % 37 == 0)

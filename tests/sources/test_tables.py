@@ -23,6 +23,7 @@ from dsketch.cli.table_options import add_table_options, table_options
 from dsketch.engine.reduce import gather
 from dsketch.errors import DSketchError, ExistsError, FormatError, InputError, UnknownNameError
 from dsketch.sources.tables import TableNotes, TableOptions, csv_text, open_table, write_table
+from dsketch.sources.tables.base import checked_options
 
 MATRIX = np.column_stack([np.arange(3000.0), np.sin(np.arange(3000)), np.full(3000, 2.5)])
 MATRIX[[7, 2500], 1] = np.nan
@@ -207,7 +208,7 @@ def test_what_is_no_table(source):
 )
 def test_bad_options(options):
     with pytest.raises(DSketchError, match=next(iter(options))):
-        TableOptions.of(options)
+        checked_options(options)
 
 
 def test_command_line_options():
@@ -216,7 +217,7 @@ def test_command_line_options():
     assert table_options(parser.parse_args([])) == {}
     args = parser.parse_args(["--delimiter", "tab", "--no-header", "--skip-rows", "0", "--missing", "?"])
     expected = TableOptions(delimiter="\t", header=False, skip_rows=0, missing=["?"])
-    assert TableOptions.of(table_options(args)) == expected
+    assert checked_options(table_options(args)) == expected
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.csv.gz", "a.parquet"])
@@ -242,3 +243,13 @@ def test_formulas_stay_text(tmp_path):
     assert pq.read_table(tmp_path / "a.parquet").to_pydict() == columns
     with pytest.raises(InputError, match="end the name in"):
         write_table(tmp_path / "a.xlsx", columns)
+
+
+def test_arrow_puts_a_pandas_index_first():
+    frame = pd.DataFrame({"clicks": [300, 200, 100]}, pd.Index([70, 5, 31], name="user"))
+    assert open_table(pa.table(frame)).numeric().read().values.tolist() == [[70, 300], [5, 200], [31, 100]]
+
+
+def test_the_footprint_counts_all_the_column_chunks_that_a_row_needs(tmp_path):
+    columns = zarr.create_array(tmp_path / "a.zarr", shape=(10**6, 50), chunks=(10**6, 1), dtype="f8")
+    assert open_table(columns).numeric().footprint().work >= columns.nbytes

@@ -10,7 +10,7 @@ import zarr
 from tensorly.decomposition import parafac
 
 import dsketch
-from dsketch.errors import FormatError, InputError, InputTypeError
+from dsketch.errors import AccuracyWarning, FormatError, InputError, InputTypeError
 from dsketch.tensor import CP, cp_als
 
 
@@ -99,7 +99,7 @@ def test_three_passes_and_none_for_a_scan():
 
 def test_a_scan_beyond_the_core_warns():
     model = dsketch.cp(planted((30, 30), 25)[0], 1)
-    with pytest.warns(UserWarning, match="max_rank=20"):
+    with pytest.warns(AccuracyWarning, match="max_rank=20"):
         model.scan([20])
 
 

@@ -16,13 +16,14 @@ from dsketch.engine.memory import Footprint
 from dsketch.engine.parts import LazyParts, Part, retried
 from dsketch.engine.reduce import gather
 from dsketch.errors import InputError, ReadError
-from dsketch.sources.table_base import Cells, Source, TableOptions, listing
-from dsketch.sources.table_decode import Recoded, as_utf8, detect_encoding, keeps_lines
-from dsketch.sources.table_files import File, read_fully
-from dsketch.sources.table_footer import without_footer
-from dsketch.sources.table_parse import parse
-from dsketch.sources.table_records import Records, split, unclosed_quote, with_newlines
-from dsketch.sources.table_sniff import Shape, sniff
+from dsketch.sources.names import listing
+from dsketch.sources.tables.base import Cells, Source, TableOptions
+from dsketch.sources.tables.decode import Recoded, as_utf8, detect_encoding, keeps_lines
+from dsketch.sources.tables.files import File, read_fully
+from dsketch.sources.tables.footer import without_footer
+from dsketch.sources.tables.parse import parse
+from dsketch.sources.tables.records import Records, split, unclosed_quote, with_newlines
+from dsketch.sources.tables.sniff import Shape, sniff
 
 _SAMPLE_BYTES = 2**18
 _SAMPLE_LINES = 50

@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from dsketch.errors import InputError
-from dsketch.sources.table_base import option, quoted
-from dsketch.sources.table_numbers import MISSING, BadCell, is_numeral, to_floats
-from dsketch.sources.table_records import Records
-from dsketch.sources.table_sniff import Shape
+from dsketch.sources.names import quoted
+from dsketch.sources.tables.base import option
+from dsketch.sources.tables.convert import MISSING, BadCell, is_numeral, to_floats
+from dsketch.sources.tables.records import Records
+from dsketch.sources.tables.sniff import Shape
 
 _MOST_ROWS = 10
 _TOTAL = re.compile(

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 from dsketch.errors import InputError
-from dsketch.sources import table_header as heading
-from dsketch.sources.table_base import TableOptions, option, quoted, unique_names
-from dsketch.sources.table_delimiter import COMMENT, detect_layout, fits, usual_width
-from dsketch.sources.table_header import Body, Row
-from dsketch.sources.table_numbers import decimal_of, is_number, kind_of
-from dsketch.sources.table_records import Layout, split, unclosed_quote
+from dsketch.sources.names import quoted
+from dsketch.sources.tables import headers as heading
+from dsketch.sources.tables.base import TableOptions, option, unique_names
+from dsketch.sources.tables.convert import decimal_of, is_number, kind_of
+from dsketch.sources.tables.delimiter import COMMENT, detect_layout, fits, usual_width
+from dsketch.sources.tables.headers import Body, Row
+from dsketch.sources.tables.records import Layout, split, unclosed_quote
 
 _SAMPLE_ROWS = 2000
 _SAMPLE_CELLS = 20_000

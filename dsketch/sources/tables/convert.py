@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsketch.sources.table_base import option
+from dsketch.sources.tables.base import option
 
 _MISSING_WORDS = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "Null", "None", "none")
 MISSING = ("", *_MISSING_WORDS, "-nan", "<NA>", "#N/A", "#NA", "\\N")

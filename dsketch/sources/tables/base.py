@@ -19,6 +19,8 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma
 class TableOptions:
     """How a text table is written. Whatever is left as None is detected.
 
+    Every function that reads a table takes one, or a dict of its fields, as `table_options=`.
+
     Attributes
     ----------
     encoding : a Python codec name, such as "utf-8", "cp1251" or "shift_jis".
@@ -70,20 +72,20 @@ class TableOptions:
         several = isinstance(self.missing, Iterable) and not isinstance(self.missing, str)
         object.__setattr__(self, "missing", tuple(map(str, self.missing if several else [self.missing])))
 
-    @classmethod
-    def of(cls, options: "TableOptionsLike") -> "TableOptions":
-        """`options` checked, from a dict of the fields or None."""
-        if isinstance(options, TableOptions):
-            return options
-        if not isinstance(options, Mapping | None):
-            raise InputTypeError(f"table_options must be a dict, not {type(options).__name__}")
-        known = [field.name for field in fields(cls)]
-        for name in options or {}:
-            choice("a table option", name, known)
-        return cls(**(options or {}))
-
 
 TableOptionsLike = TableOptions | Mapping[str, Any] | None
+
+
+def checked_options(options: TableOptionsLike) -> TableOptions:
+    """`options` checked, from a dict of the fields or None."""
+    if isinstance(options, TableOptions):
+        return options
+    if not isinstance(options, Mapping | None):
+        raise InputTypeError(f"table_options must be a dict, not {type(options).__name__}")
+    known = [field.name for field in fields(TableOptions)]
+    for name in options or {}:
+        choice("a table option", name, known)
+    return TableOptions(**(options or {}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ class Cells:
     columns : pyarrow arrays, or one NumPy matrix of rows x columns.
     start : the first row's position in the table, if the parts were asked to be indexed.
     place : a row of these -> where it is, for errors.
-    decimal, missing : how numbers are written in cells of text; see `table_numbers`.
+    decimal, missing : how numbers are written in cells of text; see `convert`.
     remarks : what the reader left out or assumed.
     ignored : lines among these rows that hold no values.
     """
@@ -136,17 +138,6 @@ def option(name: str, value: object = None) -> str:
     if isinstance(value, bool):
         return f"the table option {name}={value} ({flag if value else '--no-' + name})"
     return f"the table option {name}={value!r} ({flag} {value!r})"
-
-
-def quoted(text: object, limit: int = 60) -> str:
-    """A user's text in a message: short, and without control characters."""
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)[:limit])
-    return f'"{shown}{"..." if len(str(text)) > limit else ""}"'
-
-
-def listing(names: Sequence[str], limit: int = 12) -> str:
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(map(quoted, names[:limit])) + more
 
 
 def unique_names(names: Iterable[object]) -> tuple[str, ...]:

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dsketch.errors import InputError
-from dsketch.sources.table_base import option
-from dsketch.sources.table_numbers import PADDING
+from dsketch.sources.tables.base import option
+from dsketch.sources.tables.convert import PADDING
 
 _NEWLINE = ord("\n")
 SPREADSHEET_ERROR = r"#(?:N/?A|[A-Z/0]+[!?])"

@@ -12,9 +12,10 @@ from dsketch.engine.memory import Footprint
 from dsketch.engine.parts import Part, transform
 from dsketch.engine.reduce import gather
 from dsketch.errors import InputError
-from dsketch.sources.table_base import Cells, Source, listing, option, quoted
-from dsketch.sources.table_notes import TableNotes
-from dsketch.sources.table_numbers import BadCell, to_floats, to_integers, to_text
+from dsketch.sources.names import listing, quoted
+from dsketch.sources.tables.base import Cells, Source, option
+from dsketch.sources.tables.convert import BadCell, to_floats, to_integers, to_text
+from dsketch.sources.tables.notes import TableNotes
 
 _ADVICE = "lower the Dask setting dsketch.block-size, or use smaller partitions"
 

@@ -6,14 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dsketch.errors import InputError
-from dsketch.sources.table_base import listing, quoted
+from dsketch.errors import InputError, TableWarning
+from dsketch.sources.names import listing, quoted
 
 _MOST_REMARKS = 8
-
-
-class TableWarning(UserWarning):
-    """Rows or columns of a table were left out, or something about its format was assumed."""
 
 
 @dataclass(frozen=True)

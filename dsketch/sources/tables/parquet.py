@@ -7,16 +7,20 @@ from dataclasses import dataclass
 from functools import partial
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dsketch.engine.cluster import require_visible
 from dsketch.engine.parts import LazyParts, Part, retried
 from dsketch.errors import FormatError, InputError
-from dsketch.sources.table_base import Cells, Source, listing, row_place, unique_names
-from dsketch.sources.table_files import File
-from dsketch.sources.table_frames import piece_rows
-from dsketch.sources.table_numbers import arrow_kind
+from dsketch.sources.names import listing
+from dsketch.sources.tables.base import Cells, Source, row_place, unique_names
+from dsketch.sources.tables.convert import arrow_kind
+from dsketch.sources.tables.files import File
+from dsketch.sources.tables.frames import index_columns, piece_rows
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 @dataclass(frozen=True)
@@ -77,14 +81,32 @@ def _opened(file: File) -> Iterator[pq.ParquetFile]:
 
 
 def _describe(file: File) -> tuple[dict[str, str], list[int]]:
-    """Each column's kind, and the rows of each row group."""
+    """Each column's kind, with a pandas index first, and the rows of each row group."""
     with _opened(file) as parquet:
         schema, meta = parquet.schema_arrow, parquet.metadata
         kinds = dict(zip(unique_names(schema.names), map(arrow_kind, schema.types), strict=True))
         groups = [meta.row_group(group).num_rows for group in range(meta.num_row_groups)]
-    unnamed_index = re.compile(r"__index_level_\d+__|__null_dask_index__")
-    kinds = {name: kind for name, kind in kinds.items() if not unnamed_index.fullmatch(name)}
+    kinds = dict.fromkeys(_ranges(schema), "int") | kinds
+    index = [name for name in [*_ranges(schema), *index_columns(schema)] if name in kinds]
+    others = [name for name in kinds if name not in index and not _UNNAMED_INDEX.fullmatch(name)]
+    # An index without a name only numbers the rows, unless it is text and the one key that the table has.
+    index = [
+        name
+        for name in index
+        if not _UNNAMED_INDEX.fullmatch(name) or (kinds[name] == "text" and len(others) == 1)
+    ]
+    kinds = {name: kinds[name] for name in index + others}
     return kinds | {name: "text" for name in _partition(file) if name not in kinds}, groups
+
+
+def _ranges(schema: pa.Schema) -> dict[str, tuple[int, int]]:
+    """The start and step of a named pandas index that counts evenly, which is stored as no column."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", ())
+    return {
+        index["name"]: (index["start"], index["step"])
+        for index in stored
+        if isinstance(index, dict) and isinstance(index["name"], str) and index["name"] not in schema.names
+    }
 
 
 def _partition(file: File) -> dict[str, str | None]:
@@ -108,9 +130,11 @@ def _cells(run: _Run, names: Sequence[str], batch: int) -> Iterator[Cells]:
         stored = unique_names(given)
         # Parquet chooses columns by name, so repeated names are read whole.
         chosen = [name for name in stored if name in names] if list(stored) == given else None
-        folders, done = _partition(run.file), 0
+        folders, ranges, done = _partition(run.file), _ranges(parquet.schema_arrow), 0
         for rows in parquet.iter_batches(batch, run.groups, chosen, use_threads=False):
             found = dict(zip(stored if chosen is None else rows.schema.names, rows.columns, strict=True))
+            for name, (first, step) in ranges.items():
+                found[name] = pa.array(first + step * (run.in_file + done + np.arange(len(rows))))
             for name in set(names) - found.keys():
                 found[name] = pa.repeat(pa.scalar(folders[name], pa.string()), len(rows))
             columns = [found[name] for name in names]

@@ -15,11 +15,12 @@ from dsketch.engine.cluster import require_visible
 from dsketch.engine.paths import PathLike, StorageOptions, redact
 from dsketch.errors import InputError, InputTypeError
 from dsketch.sources.lazy import LazyArray
-from dsketch.sources.table_base import Source, TableOptions, listing
-from dsketch.sources.table_files import find_files, is_zarr
-from dsketch.sources.table_frames import ArraySource, DaskFrameSource, FrameSource, piece_rows
-from dsketch.sources.table_parquet import ParquetSource
-from dsketch.sources.table_text import TextSource
+from dsketch.sources.names import listing
+from dsketch.sources.tables.base import Source, TableOptions
+from dsketch.sources.tables.files import find_files, is_zarr
+from dsketch.sources.tables.frames import ArraySource, DaskFrameSource, FrameSource, piece_rows
+from dsketch.sources.tables.parquet import ParquetSource
+from dsketch.sources.tables.text import TextSource
 
 
 def open_source(

@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dsketch.errors import InputError
-from dsketch.sources.table_base import option, quoted
-from dsketch.sources.table_numbers import MISSING, PADDING
-from dsketch.sources.table_records import Layout, Records, unclosed_quote
+from dsketch.sources.names import quoted
+from dsketch.sources.tables.base import option
+from dsketch.sources.tables.convert import MISSING, PADDING
+from dsketch.sources.tables.records import Layout, Records, unclosed_quote
 
 _NEWLINE, _SPACE, _TAB = b"\n \t"
 

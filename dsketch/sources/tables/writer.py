@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from dsketch.engine.paths import PathLike, StorageOptions, redact, write_file
 from dsketch.errors import InputError
-from dsketch.sources.table_base import unique_names
+from dsketch.sources.tables.base import unique_names
 
 Columns = Mapping[str, Any] | Iterable[tuple[str, Any]]
 
@@ -34,9 +34,8 @@ def write_table(
     `columns` is a dict, or pairs of name and values; a repeated name gets a number. Text files may end
     in .gz, and their floats read back exactly.
     """
+    check_table_name(path)
     name = os.fspath(path).lower()
-    if re.search(_OTHER_FORMATS, name):
-        raise InputError(f"cannot write a table as {redact(path)}; end the name in .csv, .tsv or .parquet")
     if name.endswith((".parquet", ".pq")):
         sink = io.BytesIO()
         pq.write_table(_arrow(columns), sink)
@@ -45,6 +44,12 @@ def write_table(
         data = _delimited(_arrow(columns), "\t" if name.endswith((".tsv", ".tsv.gz")) else ",")
         data = gzip.compress(data, 6, mtime=0) if name.endswith(".gz") else data
     write_file(path, data, overwrite=overwrite, storage_options=storage_options)
+
+
+def check_table_name(path: PathLike) -> None:
+    """Refuse a name that promises a format which `write_table` does not write."""
+    if re.search(_OTHER_FORMATS, os.fspath(path).lower()):
+        raise InputError(f"cannot write a table as {redact(path)}; end the name in .csv, .tsv or .parquet")
 
 
 def csv_text(columns: Columns) -> str:

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from dsketch.errors import InputError
-from dsketch.sources.table_base import option
+from dsketch.sources.tables.base import option
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

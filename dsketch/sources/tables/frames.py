@@ -15,12 +15,18 @@ from dsketch.engine.parts import Part, transform
 from dsketch.engine.reduce import gather
 from dsketch.errors import InputError, InputTypeError
 from dsketch.sources.lazy import LazyArray
-from dsketch.sources.table_base import Cells, Source, row_place, unique_names
-from dsketch.sources.table_numbers import arrow_kind
+from dsketch.sources.tables.base import Cells, Source, row_place, unique_names
+from dsketch.sources.tables.convert import arrow_kind
 
 
 def piece_rows(columns: int) -> int:
     return max(1, grid.block_bytes() // (8 * columns))
+
+
+def index_columns(schema: pa.Schema) -> list[str]:
+    """The columns that were a pandas index. Arrow stores them last, while pandas and CSV show them first."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", ())
+    return [name for name in stored if isinstance(name, str) and name in schema.names]
 
 
 class ArraySource(Source):
@@ -54,7 +60,7 @@ class ArraySource(Source):
 
     def memory(self, columns: int) -> tuple[int, int]:
         piece = 8 * self._block[0] * columns
-        return piece, piece + self._array.read_bytes(self._block)
+        return piece, piece + self._array.pass_bytes(self._block)
 
 
 class FrameSource(Source):
@@ -63,6 +69,8 @@ class FrameSource(Source):
     def __init__(self, frame: Any, title: str = "the table") -> None:
         self._frame, self.title = frame, title
         if isinstance(frame, pa.Table):
+            index, names = index_columns(frame.schema), frame.column_names
+            self._frame = frame = frame.select(sorted(range(len(names)), key=lambda j: names[j] not in index))
             self.names, self.kinds = (
                 unique_names(frame.column_names),
                 tuple(map(arrow_kind, frame.schema.types)),

@@ -15,9 +15,11 @@ from typing import Any
 import pyarrow as pa
 
 from dsketch.engine.parts import retried
-from dsketch.engine.paths import PathLike, StorageOptions, filesystem, is_url, redact
+from dsketch.engine.paths import PathLike, StorageOptions, absolute, filesystem, redact
 from dsketch.errors import InputError, NotFoundError
-from dsketch.sources.table_base import listing
+from dsketch.sources.location import Location
+from dsketch.sources.names import listing
+from dsketch.sources.patterns import matches, natural_order
 
 _SPREADSHEET = "is a spreadsheet workbook; save the sheet as CSV, or pass pandas.read_excel(...) of it"
 _COMPRESSIONS = {
@@ -132,8 +134,21 @@ def find_files(paths: Sequence[PathLike], storage_options: StorageOptions) -> li
 
 
 def _expand(path: PathLike, storage_options: StorageOptions) -> list[File]:
-    fs, inner = filesystem(path, storage_options)
-    title, local = redact(os.fspath(path)), not is_url(path)
+    title, found = redact(os.fspath(path)), matches(path, storage_options)
+    if found == [Location(absolute(path))]:
+        return _files_at(found[0], title, folders=True)
+    files = []
+    for location in found:
+        # Writers leave markers such as _SUCCESS beside their parts, and ** lists a folder's files itself.
+        if not (os.path.basename(location.url).startswith("_") and os.path.basename(title).startswith("*")):
+            files += _files_at(location, str(location), folders="**" not in title)
+    if not files:
+        raise NotFoundError(f"no table file matches {title}; check the path or pattern")
+    return files
+
+
+def _files_at(location: Location, title: str, folders: bool) -> list[File]:
+    (fs, inner), local = location.filesystem(), location.is_local
     if inner.startswith(("http://", "https://")):
         return [File(fs, inner, title, _size_if_ranged(fs, inner, title), local=False)]
     if local and (title == "-" or (os.path.exists(inner) and not (fs.isfile(inner) or fs.isdir(inner)))):
@@ -142,27 +157,14 @@ def _expand(path: PathLike, storage_options: StorageOptions) -> list[File]:
         )
     if fs.isfile(inner):
         return [File(fs, inner, title, fs.size(inner), local)]
-    if fs.isdir(inner):
-        return _in_folder(fs, inner.rstrip("/"), title.rstrip("/"), local)
-    if not re.search(r"[*?\[]", inner):
+    if not fs.isdir(inner):
         raise NotFoundError(f"{title} does not exist")
-    files = []
-    for name, info in sorted(fs.glob(inner, detail=True).items(), key=lambda item: _natural(item[0])):
-        shown = name if local else redact(fs.unstrip_protocol(name))
-        if os.path.basename(name).startswith((".", "_")) and os.path.basename(inner).startswith("*"):
-            continue
-        if info["type"] == "directory":
-            files += [] if "**" in inner else _in_folder(fs, name, shown, local)
-        else:
-            files.append(File(fs, name, shown, fs.size(name) if local else info["size"], local))
-    if not files:
-        raise NotFoundError(f"no file matches {title}")
-    return files
+    return _in_folder(fs, inner.rstrip("/"), title.rstrip("/"), local) if folders else []
 
 
 def _in_folder(fs: Any, folder: str, title: str, local: bool) -> list[File]:
     found = {name[len(folder) + 1 :]: info for name, info in fs.find(folder, detail=True).items()}
-    names = sorted((name for name in found if name and not _SIDE_FILES.search(name)), key=_natural)
+    names = sorted((name for name in found if name and not _SIDE_FILES.search(name)), key=natural_order)
     if any(name.startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json") for name in found):
         raise InputError(
             f"{title} is a versioned table whose folder holds old rows too; export it as Parquet"
@@ -189,7 +191,3 @@ def _size_if_ranged(fs: Any, url: str, title: str) -> int | None:
         raise NotFoundError(f"{title} does not exist, or its server refuses or cannot be reached") from None
     except ValueError:  # how fsspec reports a server without ranges
         return None
-
-
-def _natural(name: str) -> list[Any]:
-    return [int(run) if position % 2 else run for position, run in enumerate(re.split("([0-9]+)", name))]

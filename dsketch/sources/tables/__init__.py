@@ -45,11 +45,12 @@ from typing import Any
 from dsketch.engine.arguments import choice
 from dsketch.engine.paths import StorageOptions
 from dsketch.errors import InputError, InputTypeError, UnknownNameError
-from dsketch.sources.table_base import Source, TableOptions, TableOptionsLike, listing
-from dsketch.sources.table_notes import TableNotes, TableWarning
-from dsketch.sources.table_open import open_source
-from dsketch.sources.table_views import NumericPiece, TableView, TypedPiece, numeric_view, typed_view
-from dsketch.sources.table_writer import csv_text, write_table
+from dsketch.sources.names import listing
+from dsketch.sources.tables.base import Source, TableOptions, TableOptionsLike, checked_options
+from dsketch.sources.tables.dispatch import open_source
+from dsketch.sources.tables.notes import TableNotes
+from dsketch.sources.tables.views import NumericPiece, TableView, TypedPiece, numeric_view, typed_view
+from dsketch.sources.tables.writer import check_table_name, csv_text, write_table
 
 __all__ = [
     "NumericPiece",
@@ -58,8 +59,8 @@ __all__ = [
     "TableOptions",
     "TableOptionsLike",
     "TableView",
-    "TableWarning",
     "TypedPiece",
+    "check_table_name",
     "csv_text",
     "open_table",
     "write_table",
@@ -187,4 +188,4 @@ def open_table(
     """
     if isinstance(source, Table):
         return source
-    return Table(open_source(source, TableOptions.of(table_options), variable, storage_options))
+    return Table(open_source(source, checked_options(table_options), variable, storage_options))

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from dsketch.errors import InputError
-from dsketch.sources.table_base import TableOptions, option, quoted
-from dsketch.sources.table_delimiter import COMMENT, fits
-from dsketch.sources.table_numbers import MISSING, is_number, is_numeral
-from dsketch.sources.table_records import SPREADSHEET_ERROR, Layout
+from dsketch.sources.names import quoted
+from dsketch.sources.tables.base import TableOptions, option
+from dsketch.sources.tables.convert import MISSING, is_number, is_numeral
+from dsketch.sources.tables.delimiter import COMMENT, fits
+from dsketch.sources.tables.records import SPREADSHEET_ERROR, Layout
 
 RULE = re.compile(r"[-=+|:_\s,;]*[-=_]{3}[-=+|:_\s,;]*|```\w*")
 

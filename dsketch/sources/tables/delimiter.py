@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dsketch.sources.table_base import TableOptions
-from dsketch.sources.table_numbers import MISSING, is_number
-from dsketch.sources.table_records import SPREADSHEET_ERROR, Layout, split
+from dsketch.sources.tables.base import TableOptions
+from dsketch.sources.tables.convert import MISSING, is_number
+from dsketch.sources.tables.records import SPREADSHEET_ERROR, Layout, split
 
 COMMENT = re.compile(f"\\s*(?!{SPREADSHEET_ERROR})(#|%|//)")
 
