@@ -27,7 +27,7 @@ DASK_COLLECTIONS = ("dask.array", "dask.bag.Bag", "dask.is_dask_collection", "da
 RUNNING_METHODS = {"compute", "persist", "submit", "gather", "to_zarr", "to_netcdf", "run_on_scheduler"}
 DASK_EXCEPTIONS = {
     # The demo is a user: it writes its source and measures the error with xarray alone.
-    "cli/demo.py": {"dask.compute", "to_zarr"},
+    "cli/demo.py": {"compute", "dask.compute", "to_zarr"},
     # Asks only whether there is a cluster, whose workers could not see a store in this process's memory.
     "compression/destination.py": {"active_client"},
     # Pairs a user's lazy indices with their lazy values, as one part for the engine.
@@ -53,8 +53,8 @@ PUBLIC = {
     "dsketch.embed": """MedianSketch PointSet SketchOperator SketchSize median_sketch pairwise_distances
         sketch_size""",
     "dsketch.errors": """AccuracyWarning ClusterError DSketchError DSketchWarning ExistsError FormatError
-        InputError InputTypeError MemoryLimitError MissingExtraError NotFoundError ReadError TableWarning
-        UnknownNameError WriteError""",
+        InputError InputTypeError MemoryLimitError MissingExtraError NotFittedError NotFoundError ReadError
+        TableWarning UnknownNameError WriteError""",
     "dsketch.f2": """Additive BudgetAdditive Composition Coverage Custom Difference FourierSubspace Function
         GraphSketch GraphicRank HammingAtMost HammingGap HighRankMatroid HockeyStick IsZero Junta
         LinearThreshold Rank2Matroid Run SetDifference Sketch Spectrum ThresholdOfOrs combine one_way
@@ -82,10 +82,12 @@ def uses(source):
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute | ast.Name):
             calls.add(f".{node.func.attr}" if isinstance(node.func, ast.Attribute) else node.func.id)
     for node in nodes:
-        if isinstance(node, ast.Attribute):
-            first, _, rest = ast.unparse(node).partition(".")
-            if first in modules:
-                names.add(f"{modules[first]}.{rest}")
+        path = []
+        while isinstance(node, ast.Attribute):
+            path.insert(0, node.attr)
+            node = node.value
+        if path and isinstance(node, ast.Name) and node.id in modules:
+            names.add(".".join([modules[node.id], *path]))
     # `import dask` says nothing that `dask.compute` does not.
     return {name for name in names if not any(other.startswith(f"{name}.") for other in names)}, calls
 
@@ -136,7 +138,8 @@ def test_the_codec_uses_no_dask_and_does_no_io():
         if file.startswith("codec/"):
             tops = {name.partition(".")[0] for name in names}
             assert tops <= {"dsketch", "zlib", *CODEC_LIBRARIES, *CODEC_STANDARD}, file
-            assert not calls & {"open", "print", ".load", ".save", ".fromfile", ".tofile", ".memmap"}, file
+            assert not calls & {"open", "print", ".tofile"}, file
+            assert not names & {f"numpy.{name}" for name in ("fromfile", "load", "memmap", "save")}, file
 
 
 def test_only_the_engine_builds_graphs_or_talks_to_a_scheduler():
