@@ -212,6 +212,8 @@ def pin(parts: Sequence[Any]) -> Sequence[Part]:
     if isinstance(parts, LazyParts):
         return parts
     client, pinned = active_client(), []
+    if client is not None:
+        checked_workers(client)  # a task would shut down a worker that lacks dsketch, before it is named
     with sending_data():
         for part in map(Part.of, parts):
             if client is not None and part.load is None and not is_remote(part.held):

@@ -39,7 +39,8 @@ class Recipe:
     @classmethod
     def of(cls, array: Any) -> "Recipe | None":
         """None if chunks share work, lie on the cluster already, or carry scheduling annotations."""
-        graph, constants = array.dask, {}
+        graph = array.dask
+        constants: dict[Any, Any] = {}
         if not isinstance(graph, HighLevelGraph) or array.name not in graph.layers:
             return None
         for layer in graph.layers.values():
@@ -62,7 +63,7 @@ class Recipe:
 
     def __getitem__(self, region: Region) -> Any:
         overlaps = list(_overlaps(self._edges, region))
-        wanted = {(self._name, *index) for index, *_ in overlaps}
+        wanted: set[Any] = {(self._name, *index) for index, *_ in overlaps}
         tasks = dict(self._constants)
         for layer in reversed(self._layers):
             if keys := {key for key in wanted if key[0] == layer.output}:

@@ -194,7 +194,7 @@ def _graph(parts: Sequence[Part], runs: list[range], job: _Job, places: dict[Any
     shared_job = add(f"dsketch-plan-{token}", Boxed.open, Boxed(job))
     lazy = isinstance(parts, LazyParts)
     shared_parts = add(f"dsketch-source-{token}", Boxed.open, Boxed(parts)) if lazy else None
-    upstream: dict[int, Delayed] = {}
+    upstream: dict[int, Any] = {}
     level, carries_data, tied = [], False, {}
     for number, run in enumerate(runs):
         key = (f"dsketch-sketch-{token}", number)

@@ -1,5 +1,6 @@
 """Workers that die, join late, or are unfit for the job."""
 
+import gc
 import os
 import shutil
 import warnings
@@ -278,3 +279,13 @@ def test_a_cancelled_task_leaves_the_rest_of_its_run(empty_cluster, background, 
     trap.release()
     empty_cluster.wait_until_idle()
     assert len(trap.pids()) == 1
+
+
+def test_an_input_that_was_sent_to_the_workers_goes_when_the_call_ends(cases, cluster):
+    before = set(cluster.client.futures)
+    gc.disable()
+    try:
+        dsketch.tucker(cases["global"].x, rank=2)
+        wait_until(lambda: set(cluster.client.futures) <= before)
+    finally:
+        gc.enable()
