@@ -10,6 +10,7 @@ from dsketch.engine.grid import Shape
 # Large tiles compress better; small ones cost less to read a slice from. In units of the block size:
 _MOST_CELLS = 5 / 64  # 2.5 Mi cells by default; twice that in a job small enough to be thorough
 _MOST_READ = 4  # bytes of source chunks that one task decodes: 128 MiB by default
+_LONGEST_SIDE = 1 << 18  # the coder keeps some 200 bytes for each cell of a row
 
 
 def _sides(n: int, chunk: int) -> list[int]:
@@ -20,7 +21,7 @@ def _sides(n: int, chunk: int) -> list[int]:
     for count in counts:
         exact = next((c for c in range(count, count + min(count // 2, 64) + 1) if chunk % c == 0), count)
         sides.add(-(-chunk // (exact if chunk < n else count)))
-    return sorted(sides, reverse=True)
+    return sorted((side for side in sides if side <= _LONGEST_SIDE), reverse=True)
 
 
 def source_block(tile: Shape, chunks: Shape | None) -> Shape:

@@ -26,6 +26,7 @@ from dsketch.sources.lazy import LazyArray
 
 _WORK_PER_CELL = 64  # bytes: the normalised tile, its core, levels, contexts and the decoded copy
 _FEWEST_GROUPS = 8
+_MOST_MEASURED = 1000  # groups; among more, one is sure to be whole
 
 
 class Record(NamedTuple):
@@ -79,13 +80,16 @@ class Tiles:
         self, jobs: Mapping[int, Any], work: Callable[[np.ndarray, int, Any], Any], label: str
     ) -> dict[int, Any]:
         """`work(cells, index, job)` for each tile in `jobs`, where its data lies."""
-        groups = list(self._groups(list(jobs)))
-        boxes = [_bounds(map(self.grid.region, group))[: self.array.ndim] for group in groups]
-        parts = [
-            part.then(partial(_paired, {index: jobs[index] for index in group}))
-            for part, group in zip(self.array.regions(boxes), groups, strict=True)
-        ]
-        box = max(map(extents, boxes), key=math.prod, default=())
+        groups = [{index: jobs[index] for index in group} for group in self._groups(list(jobs))]
+        boxes = _Boxes(self.grid, self.array.ndim, groups)
+        reads = self.array.regions(boxes)
+        make = partial(_group_part, reads, groups)
+        lazy = isinstance(reads, LazyParts)
+        parts = LazyParts(len(groups), make) if lazy else list(map(make, range(len(groups))))
+        if len(groups) <= _MOST_MEASURED:
+            box = max(map(extents, boxes), key=math.prod, default=())
+        else:
+            box = source_block(self.grid.block[: self.array.ndim], self.array.chunks)
         per_cell = _WORK_PER_CELL + 3 * self.dtype.itemsize
         footprint = Footprint(
             work=self.array.read_bytes(box) + per_cell * math.prod(self.grid.block),
@@ -94,6 +98,23 @@ class Tiles:
         task = partial(_work_on_group, self.grid, self.dtype, work)
         found = gather(parts, task, label=f"{label} {self.array.title}", footprint=footprint)
         return {index: result for results in found for index, result in results.items()}
+
+
+class _Boxes(Sequence[Region]):
+    """The box of the source that holds each group of tiles, worked out where it is read."""
+
+    def __init__(self, grid: Grid, ndim: int, groups: list[dict[int, Any]]) -> None:
+        self._grid, self._ndim, self._groups = grid, ndim, groups
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __getitem__(self, number: Any) -> Any:
+        return _bounds(map(self._grid.region, self._groups[number]))[: self._ndim]
+
+
+def _group_part(reads: Sequence[Part], groups: list[dict[int, Any]], number: int) -> Part:
+    return reads[number].then(partial(_paired, groups[number]))
 
 
 def _bounds(regions: Iterable[Region]) -> Region:

@@ -119,7 +119,7 @@ class LazyArray:
         if self._reader is None:
             pieces = delayed_regions(self.data, regions)
             return [self._held(piece, region) for piece, region in zip(pieces, regions, strict=True)]
-        return [_region_part(self._reader, self.title, region) for region in regions]
+        return LazyParts(len(regions), partial(_listed_part, self._reader, self.title, regions))
 
     def read(self, region: Region | None = None) -> np.ndarray:
         """A small region, or a small array whole, here on the client."""
@@ -157,6 +157,10 @@ def _read(reader: Any, region: Region) -> Block:
 
 def _region_part(reader: Any, title: str, region: Region) -> Part:
     return Part.read(partial(_read, reader, region), _name(title, region))
+
+
+def _listed_part(reader: Any, title: str, regions: Sequence[Region], index: int) -> Part:
+    return _region_part(reader, title, regions[index])
 
 
 def _grid_part(reader: Any, title: str, outer: Grid, block: Shape, index: int) -> Part:
