@@ -97,6 +97,8 @@ class Destination:
             raise ExistsError(
                 f"{storage} exists and is a file, while a store is a folder; name another place"
             )
+        if storage.name.lower().endswith((".zip", ".nc")) and not storage.children():
+            raise InputError(f"a store is a folder, so {storage} would mislead; end its name in .zarr")
         self.storage, self._overwrite, self._resume, self._append = storage, overwrite, resume, append
         self._root, self._children = storage.get(METADATA), storage.children()
         try:

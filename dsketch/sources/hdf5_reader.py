@@ -54,9 +54,10 @@ def cell_dtype(dataset: h5py.Dataset) -> np.dtype:
 
 
 def read_cells(dataset: h5py.Dataset, region: Region) -> np.ndarray:
-    text = dataset.dtype.kind == "O"
-    cells = (dataset.asstr("utf-8", "replace") if text else dataset)[region]
-    return np.asarray(cells, object) if text else np.asarray(cells).view(cell_dtype(dataset))
+    if dataset.dtype.kind != "O":
+        return np.asarray(dataset[region]).view(cell_dtype(dataset))
+    with h5py._objects.phil:  # h5py's own lock, which it does not hold for all of a read of text
+        return np.asarray(dataset.asstr("utf-8", "replace")[region], object)
 
 
 class HDF5Reader(Reader):

@@ -236,6 +236,8 @@ def test_nothing_is_replaced_unasked(made, copy, tmp_path):
         with pytest.raises(ExistsError):
             dsketch.compress(np.ones(3), precious, overwrite=True)
     assert (copy / "notes.txt").read_text() == "mine"
+    with pytest.raises(InputError, match="a store is a folder"):
+        dsketch.compress(np.ones(3), tmp_path / "out.zip")
 
 
 def test_the_source_is_never_replaced(made, copy, tmp_path):
