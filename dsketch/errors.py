@@ -26,10 +26,6 @@ class NotFittedError(InputError, AttributeError):
     """An estimator was used before `fit`."""
 
 
-class UndecidedError(InputError):
-    """A sketch cannot be decoded, and its decoder knows it."""
-
-
 class NotFoundError(DSketchError, FileNotFoundError):
     """A path does not exist."""
 

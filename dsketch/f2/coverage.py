@@ -16,7 +16,7 @@ from dsketch.engine.jit import kernel
 from dsketch.engine.random import derive, hash64
 from dsketch.errors import InputError
 from dsketch.f2.additive import index_bound
-from dsketch.f2.bits import Indices, Words, low_bits, ones, xor_field
+from dsketch.f2.bits import ONE, Indices, Words, low_bits, ones, xor_field
 from dsketch.f2.function import Function
 from dsketch.f2.incidence import Incidence
 from dsketch.f2.inputs import distinct_pairs, finite_numbers, memberships, numbered, size_for, whole_numbers
@@ -28,17 +28,32 @@ _STEPS_AN_OCTAVE = 16
 
 
 @kernel
-def _add_subsets(words: Words, starts: Indices, key: np.uint64, sets: Indices, items: Indices) -> None:
-    draws = np.empty(items.size, np.uint64)
-    for i in range(items.size):
-        draws[i] = hash64(hash64(key, np.uint64(sets[i])), np.uint64(items[i]))
-    for i in range(items.size):
-        start, end, draw = starts[items[i]], starts[items[i] + 1], draws[i]
-        while end - start > 64:
-            xor_field(words, start, draw)
-            start, draw = start + 64, hash64(draw, np.uint64(items[i]))
-        if end > start:
-            xor_field(words, start, low_bits(draw, end - start))
+def _add_subsets(
+    words: Words,
+    places: Indices,
+    key: np.uint64,
+    sets: Indices,
+    starts: Indices,
+    items: Indices,
+    rows: Indices,
+) -> None:
+    fields = np.zeros(places.size if 8 * rows.size > places.size else 0, np.uint64)
+    for row in rows:
+        own = hash64(key, np.uint64(sets[row]))
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            item = np.uint64(items[entry])
+            start, end, draw = places[item], places[item + ONE], hash64(own, item)
+            if fields.size and end - start <= 64:  # a long batch packs each item's bits once, at the end
+                fields[item] ^= draw
+                continue
+            while end - start > 64:
+                xor_field(words, start, draw)
+                start, draw = start + 64, hash64(draw, item)
+            if end > start:
+                xor_field(words, start, low_bits(draw, end - start))
+    for i in range(fields.size - 1):
+        if 0 < places[i + 1] - places[i] <= 64:
+            xor_field(words, places[i], low_bits(fields[i], places[i + 1] - places[i]))
 
 
 def _tests(weights: Reals, step: float) -> tuple[Indices, float, float]:
@@ -96,7 +111,7 @@ class _ItemTests(Scheme):
         return np.concatenate([[0], np.cumsum(widths)]), worth / (1 - 0.5 ** np.maximum(widths, 1))
 
     def update(self, words: Words, indices: Indices) -> None:
-        _add_subsets(words, self._layout[0], self._key, *self._coverage._incidence.pairs(indices))
+        _add_subsets(words, self._layout[0], self._key, *self._coverage._incidence.rows(indices))
 
     def decode(self, words: Words) -> float:
         starts, gains = self._layout

@@ -11,9 +11,8 @@ import numpy as np
 
 from dsketch.engine.jit import kernel
 from dsketch.engine.random import derive, hash64, hashes
-from dsketch.errors import UndecidedError
 from dsketch.f2.bits import ONE, ZERO, Indices, Words, low_bits, ones, read_field, trailing_zeros, xor_field
-from dsketch.f2.scheme import DELTA_SHARE, LONG_BATCH, Scheme, Whole
+from dsketch.f2.scheme import DELTA_SHARE, LONG_BATCH, Scheme, UndecidedError, Whole
 
 _MISS = 0.21  # the chance that no cell of a sampler holds just one edge, at the worst size of cut
 _TWO, _THREE = np.uint64(2), np.uint64(3)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsketch.engine.jit import kernel
-from dsketch.f2.bits import ONE, Indices, Words, blank, ones, toggle
+from dsketch.f2.bits import ONE, ZERO, Indices, Words, blank, ones, trailing_zeros
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: this table is never stored or sent
 _FILTER_BITS = np.uint64(6)  # the filter has 2^6 bits for each slot of the table
@@ -24,16 +24,28 @@ def _fill(keys: Indices, table: Indices, seen: Words, shift: np.uint64) -> None:
 def _find(keys: Indices, table: Indices, seen: Words, shift: np.uint64, indices: Indices) -> Indices:
     out = np.empty(indices.size, np.int64)
     found = 0
-    for i in range(indices.size):
-        spot = (np.uint64(indices[i]) * _GOLDEN) >> shift
-        if (seen[spot >> np.uint64(6)] >> (spot & np.uint64(63))) & ONE:  # most flips stop here
-            slot = np.int64(spot >> _FILTER_BITS)
-            while table[slot] >= 0 and keys[table[slot]] != indices[i]:
+    for first in range(0, indices.size, 64):
+        block, passed = indices[first : first + 64], ZERO
+        for i in range(block.size):  # most flips stop here, with no branch and no store
+            spot = (np.uint64(block[i]) * _GOLDEN) >> shift
+            passed |= ((seen[spot >> np.uint64(6)] >> (spot & np.uint64(63))) & ONE) << np.uint64(i)
+        while passed:
+            index, passed = block[trailing_zeros(passed)], passed & (passed - ONE)
+            slot = np.int64((np.uint64(index) * _GOLDEN) >> shift >> _FILTER_BITS)
+            while table[slot] >= 0 and keys[table[slot]] != index:
                 slot = (slot + 1) & (table.size - 1)
             if table[slot] >= 0:
                 out[found] = table[slot]
                 found += 1
     return out[:found]
+
+
+@kernel
+def _toggle_below(words: Words, count: int, positions: Indices) -> None:
+    for i in range(positions.size):
+        if positions[i] < count:
+            position = np.uint64(positions[i])
+            words[position >> np.uint64(6)] ^= ONE << (position & np.uint64(63))
 
 
 @kernel
@@ -75,16 +87,18 @@ class Incidence:
 
     def pairs(self, indices: Indices) -> tuple[Indices, Indices]:
         """The (elements, terms) that the flips touch. A pair that is touched twice may be left out."""
-        count = self._keys.size
+        return _expand(*self.rows(indices))
+
+    def rows(self, indices: Indices) -> tuple[Indices, Indices, Indices, Indices]:
+        """`pairs` in short, as (keys, starts, terms, rows): keys[r] has terms[starts[r] : starts[r + 1]]."""
+        count, rows = self._keys.size, indices
         if not self._dense:
-            positions = _find(self._keys, self._table, self._seen, self._shift, indices)
-        else:
-            positions = indices if indices.max(initial=0) < count else indices[indices < count]
-        if 64 * positions.size > count:
+            rows = _find(self._keys, self._table, self._seen, self._shift, indices)
+        if 64 * rows.size > count:
             odd = blank(count)
-            toggle(odd, positions)
-            positions = ones(odd)
-        return _expand(self._keys, self._starts, self._terms, positions)
+            _toggle_below(odd, count, rows)
+            rows = ones(odd)
+        return self._keys, self._starts, self._terms, rows[rows < count]
 
     def touched(self, indices: Indices) -> Indices:
         """The distinct terms of distinct elements."""

@@ -15,6 +15,7 @@ from scipy.special import betainc
 
 from dsketch.engine.jit import kernel
 from dsketch.engine.random import hash64
+from dsketch.f2 import sliced
 from dsketch.f2.bits import ONE, ZERO, Indices, Words, low_bits, read_fields, xor_field, xor_fields
 from dsketch.f2.field import locator, modulus_of, roots
 
@@ -166,6 +167,11 @@ class PowerSums:
             bucket = hashed(self.key, names, 32) * np.uint64(self.buckets) >> np.uint64(32)
             offsets = bucket.view(np.int64) * (self.count * self.width)
         values, points = (points, points[:0]) if values is None else (values, points)
+        if self.buckets == 1 and values.size >= sliced.BLOCK:
+            planes = sliced.power_sums(values, points, self.count, self.width, modulus_of(self.width))
+            bits = (np.bitwise_count(planes) & ONE) << np.arange(self.width, dtype=np.uint64)
+            xor_fields(words, 0, self.width, bits.sum(axis=1))
+            return
         sums = np.zeros(self.count, np.uint32 if self.width <= 32 else np.uint64)
         _add_powers(words, offsets, values, points, sums, self.width, modulus_of(self.width))
         xor_fields(words, 0, self.width, sums.astype(np.uint64))

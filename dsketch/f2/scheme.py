@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from dsketch.errors import InputError
 from dsketch.f2.bits import Indices, Words, blank, extract, ones, toggle, xor_fields
 
 # A scheme that met its budget exactly would exceed it in half of all experiments. With these shares
@@ -12,6 +13,10 @@ MSE_SHARE = 0.8
 DELTA_SHARE = 0.25
 
 LONG_BATCH = 1 << 22  # for schemes whose cost is a pass over their tables
+
+
+class UndecidedError(InputError):
+    """The decoder failed and knows it. Users catch it as an `InputError`."""
 
 
 class Scheme(ABC):

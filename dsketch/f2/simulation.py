@@ -14,12 +14,13 @@ from dsketch.engine.arguments import axes_or_new, whole_number
 from dsketch.engine.memory import Footprint
 from dsketch.engine.random import derive, hashes
 from dsketch.engine.reduce import gather
-from dsketch.errors import InputError, InputTypeError, UndecidedError
+from dsketch.errors import InputError, InputTypeError
 from dsketch.f2 import wire
 from dsketch.f2.bits import Indices
 from dsketch.f2.function import SMALLEST_DELTA, Function, checked_function
 from dsketch.f2.inputs import cancelled
 from dsketch.f2.player import Player
+from dsketch.f2.scheme import UndecidedError
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -59,6 +59,6 @@ def test_nothing_is_overwritten_unasked_and_the_source_never(cli, source, tmp_pa
     (tmp_path / "link").symlink_to(source)
     assert "--overwrite" in cli("tucker", source, *words, "-o", taken).err and taken.read_text() == "mine"
     assert "is an input" in cli("tucker", tmp_path / "link", *words, "-o", source, "--overwrite").err
-    assert "is the source" in cli("tucker", tmp_path / "*.nc", *words, "-o", source, "--overwrite").err
+    assert "is an input" in cli("tucker", tmp_path / "*.nc", *words, "-o", source, "--overwrite").err
     assert cli("tucker", source, *words, "-o", taken, "--overwrite").status == 0
     assert source.read_bytes() == before and Tucker.load(taken).rank == (2, 2, 2)

@@ -205,3 +205,24 @@ def test_copies_are_independent():
     sketch = f2.IsZero(99).sketch()
     for twin in (sketch.copy(), copy.copy(sketch), copy.deepcopy(sketch)):
         assert not twin.flip(1).estimate() and sketch.estimate()
+
+
+@pytest.mark.parametrize(
+    ("function", "budget"),
+    [
+        (f2.HammingAtMost(2**63, 10), {}),
+        (f2.HammingAtMost(2**63, 1), {"delta": 0.9}),
+        (f2.HammingAtMost(2**63, 40), {"delta": 1e-12}),
+        (f2.SetDifference(2**63, 5), {}),
+        (f2.SetDifference(2**33, 5), {}),
+        (f2.ThresholdOfOrs([[i, i + 1] for i in range(8000)], 3), {}),
+        (f2.Coverage([[i % 300, i % 7] for i in range(7000)], size=9000), {"mse": 1}),
+        (f2.Coverage([[i % 3] for i in range(7000)], [1, 1e6, 1e15], size=9000), {"mse": 1e-3}),
+    ],
+)
+def test_a_long_batch_gives_the_bits_of_short_ones(function, budget):
+    flips = np.random.default_rng(0).permutation(min(function.size, 9000))[:-50]
+    short = function.sketch(**budget, allow_x=False)
+    for batch in np.array_split(flips, 400):
+        short.flip(batch)
+    assert function.sketch(**budget, allow_x=False).flip(flips) == short

@@ -281,7 +281,7 @@ def test_one_direction_gives_numbers(clouds):
     [
         (lambda g: g.width(np.ones(3)), InputError, r"shape \(4,\)"),
         (lambda g: g.width([[0, 0, 0, 1], [0, np.nan, 0, 0]]), InputError, "row 1 of directions"),
-        (lambda g: g.width("up"), InputTypeError, "real numbers"),
+        (lambda g: g.width(["up"]), InputTypeError, "real numbers"),
         (lambda g: g.robust_width(np.ones(4), outliers=1), InputError, "build it with outliers=1"),
         (lambda g: g.update(np.ones((2, 3))), InputError, "3 column"),
         (lambda g: g + Coreset(symmetric=True), InputError, "symmetric=False and symmetric=True"),
