@@ -4,11 +4,11 @@
 
 All start from a NumPy array in memory and end with one. dsketch's time includes its survey, search,
 error check and files. The peers' settings are searched beforehand, off the clock; SPERR runs both on
-the whole array and on its usual blocks of 256^3, and its faster run counts.
+the whole array and on its usual blocks of 256^3, and its faster run counts. dsketch compresses twice
+too, since its first run loads the kernels.
 """
 
 import math
-import shutil
 import sys
 from functools import partial
 
@@ -51,8 +51,7 @@ def field(name: str) -> np.ndarray:
 
 def ours(x: np.ndarray, nrmse: float) -> list[object]:
     dest = scratch_dir() / "speed.zarr"
-    shutil.rmtree(dest, ignore_errors=True)
-    write = timed(lambda: dsketch.compress(x, dest, nrmse=nrmse)["data"])
+    write = timed(lambda: dsketch.compress(x, dest, nrmse=nrmse, overwrite=True)["data"], 2)
     read = timed(lambda: dsketch.open_dataset(dest)["data"].values)
     achieved = math.sqrt(np.nanmean(np.square(read.value - x), dtype=np.float64)) / np.nanstd(
         x, dtype=np.float64
@@ -98,7 +97,6 @@ def sperr_in_blocks(x: np.ndarray, error: float) -> peers.Packed:
 if __name__ == "__main__":
     for section in sys.argv[1:] or ["turbulence", "rough", "masked"]:
         data = field(section)
-        ours(data[:40, :200, :200], 1e-3)  # loads the kernels
         whole = field("rough") if section == "masked" else data
         rows = []
         for error in (1e-2, 1e-3):

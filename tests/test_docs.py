@@ -8,6 +8,7 @@ from types import ModuleType
 from urllib.parse import unquote
 
 import dask
+import distributed  # noqa: F401  its defaults must be in Dask's settings before they are saved
 import matplotlib.pyplot as plt
 import pytest
 

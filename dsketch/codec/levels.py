@@ -81,7 +81,7 @@ def read_levels(
     if math.prod(shape) == 0:
         return np.zeros(shape)
     order = _order(shape)
-    levels = np.zeros([shape[axis] for axis in order])
+    levels = np.empty([shape[axis] for axis in order])
     fitted = weights.DEFAULT
     if levels.size > _FIT_ABOVE:
         fitted = source.array(neighbours.FEATURES, np.uint8).astype(np.int64)

@@ -25,7 +25,9 @@ class Streams(NamedTuple):
 def start_encoding(symbols: int) -> Streams:
     """Room for `symbols` symbols of up to 32 range-coded and 96 plain bits. Untouched pages cost nothing."""
     coder = np.array([0, 1 << 62, 0, 0], np.int64)
-    return Streams(np.zeros(symbols + 4, np.int64), np.zeros(3 * symbols + 2, np.uint32), coder)
+    bits = np.empty(3 * symbols + 2, np.uint32)
+    bits[0] = 0  # each write clears the word after its own
+    return Streams(np.empty(symbols + 4, np.int64), bits, coder)
 
 
 def finish_encoding(out: Writer, streams: Streams) -> None:

@@ -14,8 +14,9 @@ from dsketch.compression.targets import LOSSLESS, Targets
 from dsketch.engine.grid import Shape
 from dsketch.errors import InputError, UnknownNameError
 from dsketch.sources import cf
-from dsketch.sources.datasets import Source, listing
+from dsketch.sources.datasets import Source
 from dsketch.sources.lazy import LazyArray
+from dsketch.sources.names import listing
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from dsketch.compression.storage import open_storage
 from dsketch.engine.paths import StorageOptions
 from dsketch.errors import DSketchWarning, UnknownNameError
 from dsketch.sources.cf import time_coder
-from dsketch.sources.datasets import listing
+from dsketch.sources.names import listing
 
 
 class _StoredArray(BackendArray):

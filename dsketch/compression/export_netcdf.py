@@ -28,8 +28,9 @@ from dsketch.engine.paths import StorageOptions
 from dsketch.engine.reduce import gather
 from dsketch.errors import DSketchError, DSketchWarning, InputTypeError, WriteError
 from dsketch.sources.contents import lineage
-from dsketch.sources.datasets import Source, listing
+from dsketch.sources.datasets import Source
 from dsketch.sources.lazy import LazyArray
+from dsketch.sources.names import listing
 
 _BATCH_BLOCKS = 8  # held at once, in units of the block size: 256 MiB by default
 _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}

@@ -21,7 +21,8 @@ from dsketch.engine.paths import PathLike, StorageOptions
 from dsketch.errors import DSketchWarning, InputError
 from dsketch.sources import cf
 from dsketch.sources.contents import resolve
-from dsketch.sources.datasets import Source, listing, open_source
+from dsketch.sources.datasets import Source, open_source
+from dsketch.sources.names import listing
 
 
 def _is_drawn(name: str, stored: Source, report: Report) -> bool:

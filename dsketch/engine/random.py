@@ -5,7 +5,6 @@ operator, under any chunking. Stored sketches depend on these streams: they must
 """
 
 import hashlib
-from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,11 +16,6 @@ from dsketch.engine.jit import kernel
 def hash_bytes(data: bytes) -> int:
     """A 64-bit digest, for labels, text keys and fingerprints."""
     return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest(), "little")
-
-
-def hash_texts(texts: Iterable[str]) -> NDArray[np.uint64]:
-    """`hash_bytes` of each text's UTF-8 form."""
-    return np.fromiter((hash_bytes(text.encode("utf-8", "surrogatepass")) for text in texts), np.uint64)
 
 
 def derive(seed: int | np.integer, *labels: int | str) -> np.uint64:

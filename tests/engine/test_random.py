@@ -42,7 +42,7 @@ def test_kernels_agree_with_python_integers():
     expected = math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
     assert random.normal(np.uint64(3), [2**40], 2)[0, 1] == pytest.approx(expected, rel=1e-13)
     digest = hashlib.blake2b("é".encode(), digest_size=8).digest()
-    assert random.hash_texts(["é"])[0] == int.from_bytes(digest, "little")
+    assert random.hash_bytes("é".encode()) == int.from_bytes(digest, "little")
 
 
 @pytest.mark.parametrize("draw", [random.uniform, random.normal, random.signs])
