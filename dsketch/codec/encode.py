@@ -106,8 +106,8 @@ class TileEncoder:
         """The normalised cells with their holes filled, precise enough for `step`."""
         dtype = working_dtype(step)
         if self._filled is None or self._filled.dtype.itemsize < dtype.itemsize:
-            x = self._normalised(dtype)
-            self._filled = x if self.frame.holes is None else fill.smooth_fill(x, self.frame.holes)
+            x, sweeps = self._normalised(dtype), 4 if self.recipe.thorough else 2
+            self._filled = x if self.frame.holes is None else fill.smooth_fill(x, self.frame.holes, sweeps)
         return self._filled
 
     def use(self, recipe: Recipe) -> None:

@@ -79,10 +79,10 @@ def roughness(x: np.ndarray, holes: np.ndarray | None, samples: int) -> np.ndarr
     return means
 
 
-def smooth_fill(x: np.ndarray, holes: np.ndarray) -> np.ndarray:
+def smooth_fill(x: np.ndarray, holes: np.ndarray, sweeps: int) -> np.ndarray:
     """`x`, zero in its holes, with a harmonic surface there that is stiffest along its smoothest axes."""
     weights = 1 / np.maximum(np.nan_to_num(roughness(x, holes, 20_000), nan=1.0) ** 2, 1e-8)
-    return _cascade(x, (~holes).astype(x.dtype), weights, 4)
+    return _cascade(x, (~holes).astype(x.dtype), weights, sweeps)
 
 
 def sparse_fill(

@@ -13,6 +13,7 @@ Parents = Sequence[np.ndarray | None] | None
 
 _SHORT_ROW = 64
 _FIT_ABOVE = 4096
+_MINOR_WEIGHT = 8
 
 
 class Fit(NamedTuple):
@@ -20,6 +21,13 @@ class Fit(NamedTuple):
 
     order: list[int]
     weights: np.ndarray
+    hasty: bool = False
+
+    def in_haste(self) -> "Fit":
+        """For many more tiles: without the minor features, and with a shorter search."""
+        major = self.weights >= _MINOR_WEIGHT
+        major[: neighbours.IN_ROW] = True
+        return Fit(self.order, self.weights * major, True)
 
 
 def _order(shape: tuple[int, ...]) -> list[int]:
@@ -68,7 +76,7 @@ def write_levels(
         fitted = fit.weights
         out.array(fitted.astype(np.uint8))
     streams, around = rangecoder.start_encoding(levels.size), _neighbourhood(values.shape, parents)
-    work = trellis.scratch(flat.shape[1])
+    work = trellis.scratch(flat.shape[1], fit is not None and fit.hasty)
     rows.write_rows(flat, around, fitted, tables.new_tables(), streams, work, step is not None)
     rangecoder.finish_encoding(out, streams)
     return levels.transpose(np.argsort(order)), fit

@@ -88,7 +88,8 @@ def _calibrated(encoder: TileEncoder, step: float, fixed_bytes: int) -> Recipe:
         (len(run.data) - fixed_bytes) / max(curve.bytes(step), 1),
     )
     bias = min(max(found[0], 0.3), 3.0), min(max(found[1], 0.3), 3.0)
-    return replace(encoder.recipe, bias=bias, fit=None if encoder.recipe.thorough else encoder.fit)
+    fit = encoder.fit.in_haste() if encoder.fit and not encoder.recipe.thorough else None
+    return replace(encoder.recipe, bias=bias, fit=fit)
 
 
 def study(data: np.ndarray, rules: Rules, goal: Goal, recipe: Recipe) -> Study:

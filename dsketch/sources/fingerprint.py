@@ -1,6 +1,7 @@
 """A digest of a source that is the same in every process, and changes when the source does."""
 
 import hashlib
+import zlib
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -32,7 +33,8 @@ def identity(data: Any) -> Any:
     for region in Grid(shape, block_shape(shape, None, _CELLS_AT_ONCE)):
         block = np.ascontiguousarray(data[region])
         text = block.dtype.hasobject or block.dtype.kind == "T"
-        state.update(repr(block.tolist()).encode() if text else block.reshape(-1).view(np.uint8).data)
+        cells = repr(block.tolist()).encode() if text else block.reshape(-1).view(np.uint8).data
+        state.update(zlib.crc32(cells).to_bytes(4))  # faster than the hash, and enough to notice a change
     return state.hexdigest()
 
 
