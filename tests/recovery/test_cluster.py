@@ -57,7 +57,12 @@ def test_the_death_of_a_worker_changes_nothing(planted, tmp_path):
                 return values
             os._exit(1)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
         pids = set(client.run(os.getpid).values())
 
