@@ -84,7 +84,7 @@ def estimate(
     """
     errors = tuple(positive("nrmse", error) for error in (nrmse if isinstance(nrmse, Iterable) else [nrmse]))
     opened = chosen_source(source, variables, storage_options)
-    settings = replace(settings_for(opened.variables.values(), seed), thorough=False)
+    settings = settings_for(opened.variables.values(), seed)
     ratios, spreads = {}, {}
     for name, array in opened.variables.items():
         if can_be_lossy(array) and Targets().asked_for(name, opened) != LOSSLESS:

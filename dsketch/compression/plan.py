@@ -77,11 +77,11 @@ def stored_goal(target: Target, moments: Moments, packing: Packing, raw_bytes: i
 class Planner:
     """Surveys a numeric variable, then works out its plans for any target as they are asked for.
 
-    With `glance`, the survey reads a few blocks only, which serves an estimate.
+    With `glance`, the survey reads a few blocks only and the search is short, which serves an estimate.
     """
 
     def __init__(self, array: LazyArray, settings: Settings, *, glance: bool = False) -> None:
-        self.array, self.settings = array, settings
+        self.array, self.settings, self._thorough = array, settings, settings.thorough and not glance
         self.packing = packing = Packing.of(array.attrs, array.dtype)
         rules = Rules(_plain(packing.fill_values, packing.raw_dtype), settings.clip)
         sketched = packing.raw_dtype == array.dtype and not glance
@@ -104,9 +104,7 @@ class Planner:
 
     def sample(self, goal: Goal) -> Sample:
         if goal not in self._samples:
-            self._samples[goal] = take_sample(
-                self.tiles, self.sampled, goal, self.unit, self.settings.thorough
-            )
+            self._samples[goal] = take_sample(self.tiles, self.sampled, goal, self.unit, self._thorough)
         return self._samples[goal]
 
     def tiled_outlook(self, goal: Goal, *, error: bool) -> float:

@@ -25,6 +25,7 @@ from dsketch.errors import FormatError
 from dsketch.sources.lazy import LazyArray
 
 _WORK_PER_CELL = 64  # bytes: the normalised tile, its core, levels, contexts and the decoded copy
+_WORK_PER_TASK = 8 << 20  # bytes: the bases that a search tries, and its samples
 _FEWEST_GROUPS = 8
 _MOST_MEASURED = 1000  # groups; among more, one is sure to be whole
 
@@ -92,7 +93,7 @@ class Tiles:
             box = source_block(self.grid.block[: self.array.ndim], self.array.chunks)
         per_cell = _WORK_PER_CELL + 3 * self.dtype.itemsize
         footprint = Footprint(
-            work=self.array.read_bytes(box) + per_cell * math.prod(self.grid.block),
+            work=self.array.read_bytes(box) + per_cell * math.prod(self.grid.block) + _WORK_PER_TASK,
             advice="rechunk the source, or lower the Dask setting dsketch.block-size",
         )
         task = partial(_work_on_group, self.grid, self.dtype, work)

@@ -35,7 +35,7 @@ class Watched(WrapperStore):
         return Watched(store, self.notes, self.failures)
 
     def _note(self, key):
-        if "c/" in key:
+        if "c" in key.split("/"):
             (self.notes / f"{os.getpid()}-{key.replace('/', '.')}-{uuid.uuid4().hex}").touch()
 
     async def get(self, key, prototype, byte_range=None):
