@@ -16,7 +16,6 @@ import numpy as np
 from dsketch.codec import tables
 from dsketch.codec.lanes import (
     LANES,
-    aligned,
     highest_bit,
     lane_numbers,
     load,
@@ -34,6 +33,7 @@ from dsketch.codec.machine import count_at_most, high_product, inlined, pick, ti
 from dsketch.codec.rangecoder import PRECISION
 from dsketch.codec.tables import DIRECT, TOKENS
 from dsketch.codec.wire import Reader, Writer
+from dsketch.engine import buffers
 
 NO_TABLE = -1
 _STATES = 4
@@ -67,14 +67,16 @@ class Stream(NamedTuple):
 
 
 def new_row(length: int) -> Row:
-    return Row._make([*aligned(5 * length, np.int32).reshape(5, -1), aligned(3 * LANES, np.int32)])
+    return Row._make(
+        [*buffers.zeros(5 * length, np.int32).reshape(5, -1), buffers.zeros(3 * LANES, np.int32)]
+    )
 
 
 def start_writing(numbers: int) -> Stream:
     """Make room for `numbers` numbers and flags. Pages that are not touched cost nothing."""
-    bits = np.empty(4 * numbers + _SPARE_BYTES, np.uint8)
+    bits = buffers.empty(4 * numbers + _SPARE_BYTES, np.uint8)
     bits[0] = 0
-    return Stream(np.empty(2 * numbers + 2, np.uint16), bits, np.zeros(_FIRST_STATE + _STATES, np.int64))
+    return Stream(buffers.empty(2 * numbers + 2, np.uint16), bits, np.zeros(_FIRST_STATE + _STATES, np.int64))
 
 
 @cache
@@ -136,7 +138,7 @@ def _token_range(token: Any, shift: Any) -> tuple[Any, Any]:
     return where(special, 0, first), where(special, where(token == 0, 0, 31), min(shift + doublings, 31))
 
 
-@tight
+@inlined
 def _learn(row: Row, first: int, end: int, model: tables.Tables, state: np.ndarray) -> None:
     """Count a row's tokens. After the first rows, a few are enough to keep the tables up to date."""
     counts, offsets, tokens, flags = model.counts, row.tables, row.tokens, row.flags
@@ -167,7 +169,7 @@ def _paired(values: Any, lengths: Any) -> tuple[Any, Any]:
     return look_up(values, even) | look_up(values, even + 1) << first, first + look_up(lengths, even + 1)
 
 
-@tight
+@inlined
 def write_row(row: Row, first: int, end: int, model: tables.Tables, stream: Stream) -> None:
     """Write the groups `first` to `end` of a row. Its numbers must be under 2^31."""
     numbers, offsets, shifts, flags, tokens, scratch = row
@@ -224,7 +226,7 @@ def _decode(
     return token, pick(low, state << 16 | np.int64(words[np.uint64(position)]), state), position + low
 
 
-@tight
+@inlined
 def read_row(row: Row, first: int, end: int, model: tables.Tables, stream: Stream) -> None:
     """Read the groups `first` to `end` of a row. Skipped numbers become 0."""
     numbers, offsets, shifts, flags, tokens, _ = row

@@ -6,9 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsketch.codec.lanes import LANES, aligned
+from dsketch.codec.lanes import LANES
 from dsketch.codec.shear import ABSENT, SPARE, shear
 from dsketch.codec.wavefront import Layout
+from dsketch.engine import buffers
 from dsketch.engine.grid import Shape
 
 GAP = 2  # empty rows between planes: as far as a tap reaches
@@ -95,7 +96,7 @@ class Arrangement:
         starts, tail = np.full(sizes[0], -1), np.zeros(2 * SPARE, np.int32)
         starts[self.rows] = np.arange(len(self.rows)) * width
         tail[max(SPARE - flat.size, 0) : SPARE] = flat[-SPARE:]
-        cells = aligned(sizes[3] + (self.diagonals + SPARE + 2) // 2 * 2 * sizes[2], np.int32, None)
+        cells = buffers.empty(sizes[3] + (self.diagonals + SPARE + 2) // 2 * 2 * sizes[2], np.int32)
         shear(flat, tail, starts, width, sizes, cells)
         return cells
 

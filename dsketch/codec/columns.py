@@ -18,6 +18,7 @@ from dsketch.codec.lanes import (
     lane_numbers,
     load,
     look_up,
+    prefetch,
     store,
     total,
     where,
@@ -33,6 +34,7 @@ COST_BITS = 8  # of the fixed-point costs
 FIRST_COSTED_CLASS = 12  # costs are looked up by half octaves from this class on
 # Beside the search's eight choices: the odd quantiser's zero beats its 3, or the whole group is zero.
 _DROPPED, _EMPTY_GROUP = 1 << 8, 1 << 9
+_AHEAD = 512  # numbers that are fetched early; the processor follows too few streams by itself
 _FORBIDDEN = 1e6  # a cost that no path can afford, but small enough to add to in float32
 
 
@@ -44,7 +46,7 @@ class Context(NamedTuple):
     length: int  # of a row before padding
 
 
-@tight
+@inlined
 def _predict(context: Context, row: int) -> int:
     """Fill `context.expected`. Gives the number of taps, whose offsets and features stay in `taps`."""
     (shape, parents, rows, taps), weights, first_row, expected, _ = context
@@ -75,7 +77,7 @@ def _blend(rows: np.ndarray, mean: int, value: Any, shift: int) -> None:
     store(rows, mean, before + ((value - before) >> shift))
 
 
-@tight
+@inlined
 def _record(context: Context, row: int, here: int) -> None:
     """Update the running means with the magnitudes of a finished row, which are at `here`."""
     shape, rows, length = context.around.shape, context.around.rows, context.length
@@ -152,6 +154,7 @@ def quantise(
         _predict(context, row)
         here = row * (width + 2 * PAD) + PAD
         for at in range(0, width, LANES):
+            prefetch(core, row * length + at + _AHEAD)
             inside, home = lane_numbers() < length - at, 8 * at
             whole, part = _split(where(inside, load(core, row * length + at), 0), inverse)
             size, mean = as_floats(whole) + part, where(inside, load(expected, at), 0)
@@ -234,7 +237,7 @@ def _store_paths(
         store(paths, home + state * LANES, cost)
 
 
-@tight
+@inlined
 def _trace_back(
     core: np.ndarray, inverse: float, context: Context, paths: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -248,6 +251,8 @@ def _trace_back(
         store(states, at, state)
     for row in range(shape[0] * shape[1] * shape[2] - 1, -1, -1):
         for at in range(0, width, LANES):
+            prefetch(levels, row * width + at - _AHEAD)
+            prefetch(core, row * length + at - _AHEAD)
             state, choices = load(states, at), load(levels, row * width + at)
             parity, odd = (choices >> state) & 1, state >> 2
             store(states, at, ((state ^ (5 * odd) ^ (2 * parity)) << 1) | odd)

@@ -15,7 +15,17 @@ _BY_COLUMNS, _LISTED = range(2)
 # A list is used up to this share of the cells. It is several times faster, and up to a quarter larger.
 _LISTED_SHARE = {"fast": 0.05, "normal": 3e-5, "best": 0.0}
 _FEWEST_CELLS = 1 << 20  # a smaller array takes a few milliseconds in any form
+_CACHED_CELLS = 1 << 17  # compared at once, within the second-level cache
 _FITTED_FROM = 20_000  # corrections; on fewer, weights of their own save too little for their time
+
+
+def far_apart(first: np.ndarray, second: np.ndarray, reach: float) -> np.ndarray:
+    """Give the flat indices at which two arrays of one dtype differ by more than `reach`."""
+    first, second, found = first.reshape(-1), second.reshape(-1), []
+    for start in range(0, first.size, _CACHED_CELLS):
+        gaps = first[start : start + _CACHED_CELLS] - second[start : start + _CACHED_CELLS]
+        found.append(np.flatnonzero(np.abs(gaps, out=gaps) > reach) + start)
+    return np.concatenate(found)
 
 
 def _list_shape(count: int) -> Shape:

@@ -68,13 +68,15 @@ def decode_tile(
         return values.reshape(shape) if len(values) > 1 else np.full(shape, values[0])
     with np.errstate(all="ignore"):  # a sound tile overflows nowhere; a forged one must not warn
         if base == Base.GRID:
-            return normalisation.cells(read_predicted(source, shape, normalisation.kept.mask))
+            return normalisation.cells(read_predicted(source, shape, normalisation.kept.mask), lasting=True)
         if base == Base.GLOBAL:
             if prediction is None:
                 raise FormatError("it is part of a global model; open the store with dsketch.open_dataset")
             values = prediction.values
         else:
-            values = read_model(source, shape).values() if base == Base.MODEL else np.zeros(shape)
+            values = (
+                read_model(source, shape).values(overwrite=True) if base == Base.MODEL else np.zeros(shape)
+            )
         if step := source.real():
             values = corrected(values, read_integers(source, shape), step)
-        return normalisation.cells(values)
+        return normalisation.cells(values, lasting=True)

@@ -119,6 +119,7 @@ class Attempt:
     ----------
     usage : under "rmse" and "mae", each slice's error over its bound.
     sound : whether all cells are finite, and those that must be exact are.
+    step : the normalised step of a transform.
     """
 
     header: Header
@@ -126,6 +127,7 @@ class Attempt:
     usage: np.ndarray
     sound: bool
     body: Body
+    step: float | None = None
 
     def meets(self, goal: Goal) -> bool:
         if goal.is_pointwise:

@@ -8,11 +8,12 @@ import numpy as np
 
 from dsketch.codec import ans, columns, neighbours, tables
 from dsketch.codec.columns import FRACTION, Context
-from dsketch.codec.lanes import LANES, aligned
+from dsketch.codec.lanes import LANES
 from dsketch.codec.levels import Fit, Parents, axis_order, neighbourhood_of
 from dsketch.codec.neighbours import FEATURES
 from dsketch.codec.weights import weights_from
 from dsketch.codec.wire import Reader, Writer
+from dsketch.engine import buffers
 from dsketch.engine.grid import Shape
 
 MOST_LEVELS = 1 << 29  # so that a level and its sign fit 31 bits
@@ -58,7 +59,7 @@ class Levels:
     def empty(cls, shape: Shape, dependent: bool, parents: Parents = None) -> "Levels":
         length = shape[axis_order(shape)[-1]]
         return cls(
-            shape, aligned(math.prod(shape) // length * _padded(length), np.int32, None), dependent, parents
+            shape, buffers.empty(math.prod(shape) // length * _padded(length), np.int32), dependent, parents
         )
 
     @property
@@ -77,13 +78,13 @@ class Levels:
         width = _padded(self.length)
         magnitudes = (4 + first_row % 4 << first_row // 4 >> 4).clip(0, columns.LARGEST << FRACTION)
         around = neighbourhood_of(self.shape, self.parents, width)
-        expected = aligned(width + 2 * neighbours.MOST_TAPS, np.int32)
+        expected = buffers.zeros(width + 2 * neighbours.MOST_TAPS, np.int32)
         return Context(around, weights, np.repeat(magnitudes, LANES).astype(np.int32), expected, self.length)
 
     def dequantised(self, step: float, shifts: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Give the values. `shifts` moves the levels 1, 2, 3 and all above away from zero, in 128ths."""
         order, size = axis_order(self.shape), math.prod(self.shape)
-        table, out = np.zeros(LANES, np.int32), np.empty(size + LANES, dtype)
+        table, out = np.zeros(LANES, np.int32), buffers.empty(size + LANES, dtype)
         table[5:9] = shifts
         table[:4] = -table[8:4:-1]
         columns.dequantise(self.padded, self.length, step, table, out)
@@ -95,8 +96,8 @@ class Levels:
         every = self.padded.size // LANES // _SAMPLED_GROUPS + 1
         while math.gcd(every, width // LANES) > 1:  # or the sample would keep to a few columns
             every += 1
-        samples = np.empty((_SAMPLED_GROUPS * sampling, FEATURES + 1, LANES), np.int32)
-        job, states = np.array([action, self.dependent, every], np.int64), aligned(width, np.int32)
+        samples = buffers.empty((_SAMPLED_GROUPS * sampling, FEATURES + 1, LANES), np.int32)
+        job, states = np.array([action, self.dependent, every], np.int64), buffers.zeros(width, np.int32)
         stream = stream or ans.start_writing(1)
         taken = columns.code(
             self.padded, context, states, ans.new_row(width), tables.new_tables(), stream, job, samples
@@ -117,11 +118,11 @@ def _classes_of_first_row(sizes: np.ndarray) -> np.ndarray:
 def quantise(core: np.ndarray, step: float, parents: Parents, fit: Fit | None = None) -> Levels:
     """Quantise by the trellis. No coefficient may be `MOST_LEVELS` steps large."""
     order, levels = axis_order(core.shape), Levels.empty(core.shape, True, parents)
-    flat = np.empty(core.size + LANES, core.dtype)
+    flat = buffers.empty(core.size + LANES, core.dtype)
     flat[: core.size].reshape([core.shape[axis] for axis in order])[...] = core.transpose(order)
     weights = fit.weights if _fits(fit, order) and fit else _DEFAULT_WEIGHTS
     context = levels.context(weights, _classes_of_first_row(flat[: levels.length] / step))
-    paths = aligned(8 * _padded(levels.length), np.float32)
+    paths = buffers.zeros(8 * _padded(levels.length), np.float32)
     columns.quantise(flat, 1 / step, context, _costs(), paths, levels.padded)
     return levels
 

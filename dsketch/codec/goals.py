@@ -49,7 +49,9 @@ def _rms(coder: TransformCoder | GridCoder, curve: Curve, step: float) -> float:
 
 
 def _wanted_rms(coder: TransformCoder | GridCoder) -> float:
-    return coder.goal.value / coder.scale / (coder.recipe.mae_share if coder.goal.kind == "mae" else 1.0)
+    goal = coder.goal
+    share = coder.recipe.mae_share if goal.kind == "mae" else 1.0
+    return goal.value * (1 - goal.slack / 2) / coder.scale / share
 
 
 def guess_step(coder: TransformCoder | GridCoder, curve: Curve | None = None) -> float:

@@ -13,6 +13,7 @@ from dsketch.codec.normalisation import Logarithm, Normalisation, SliceScales
 from dsketch.codec.pointwise import absolute_reach, relative_map
 from dsketch.codec.prediction import MOST_LEVELS, PredictedLevels
 from dsketch.codec.wire import Writer
+from dsketch.engine import buffers
 from dsketch.engine.jit import kernel
 
 _COMMON_SHARE = 0.02  # the grid goes through a value that this many cells hold, which is then cheap to code
@@ -90,7 +91,7 @@ class GridCoder:
         ends = tuple(
             float(end) if end in exact else math.nan for end in (coded.allowed.low, coded.allowed.high)
         )
-        levels, rows = np.empty(tile.data.shape, np.int32), (len(spacings), -1)
+        levels, rows = buffers.empty(tile.data.shape, np.int32), (len(spacings), -1)
         _round(self._mapped.reshape(rows), centres, spacings, ends, levels.reshape(rows))
 
         waiting = PredictedLevels(levels, coded.kept.mask, self.recipe.effort, self.recipe.mix)

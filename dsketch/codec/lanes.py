@@ -6,10 +6,9 @@ either side. Integers have 32 bits and wrap around. Every CPU gives the same int
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -162,6 +161,18 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch the cache line of an entry, which need not lie inside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        place = builder.bitcast(builder.gep(data, [arguments[1]]), _I8.as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _I32(0), _I32(3), _I32(1))
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
 def load_word(typing: Any, array: Any, offset: Any) -> Any:
     """Load the little-endian 64-bit integer that starts at any entry of an array of narrower ones."""
 
@@ -225,8 +236,34 @@ def as_like(typing: Any, integers: Any, like: Any) -> Any:
     )
 
 
-def _lanes_of(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+def _lanes_of(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(list(lanes)))
+
+
+@intrinsic
+def transpose(typing: Any, array: Any, sources: Any, start: Any, targets: Any, to: Any) -> Any:
+    """Move 16 x 16 floats within `array`: entry `start + sources[i] + k` goes to `to + targets[k] + i`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def rows(which: int) -> list[Any]:
+            table = context.make_array(signature.args[which])(context, builder, arguments[which]).data
+            offsets = (builder.load(builder.gep(table, [_I64(row)])) for row in range(LANES))
+            places = ((arguments[0], builder.add(offset, arguments[which + 1])) for offset in offsets)
+            return [
+                _address(context, builder, signature, p, LANES, Lanes(array.dtype).vector) for p in places
+            ]
+
+        vectors, half = [builder.load(row, align=1) for row in rows(1)], LANES // 2
+        mixed = [k + LANES * side for k in range(LANES) for side in (0, 1)]
+        for _ in range(4):  # each perfect shuffle turns one bit of the row's number into one of the lane's
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [
+                _lanes_of(builder, *pair, part) for pair in pairs for part in (mixed[:LANES], mixed[LANES:])
+            ]
+        for vector, row in zip(vectors, rows(3), strict=True):
+            builder.store(vector, row, align=1)
+
+    return types.void(array, sources, types.int64, targets, types.int64), generate
 
 
 @intrinsic
@@ -259,17 +296,6 @@ def look_up(typing: Any, table: Any, indices: Any) -> Any:
         return found
 
     return _INTEGERS(_INTEGERS, _INTEGERS), generate
-
-
-def aligned(count: int, dtype: type, fill: float | None = 0) -> np.ndarray:
-    """Make a flat array that starts on a cache line, so that fewer vectors straddle two."""
-    size = count * np.dtype(dtype).itemsize
-    raw = (np.zeros if fill == 0 else np.empty)(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    array: np.ndarray = raw[start : start + size].view(dtype)
-    if fill:
-        array.fill(fill)
-    return array
 
 
 def _unary(result: Any, generate: Callable[..., Any]) -> Any:

@@ -12,6 +12,8 @@ from dsketch.engine.jit import kernel
 tight = kernel(_nrt=False, no_cfunc_wrapper=True)
 # For parts of such kernels, which Python never calls. LLVM inlines them far sooner than Numba would.
 inlined = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# For parts that may round a product and a sum as one, which not every CPU does.
+fused = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"})
 intrinsic: Any = extending.intrinsic  # callers leave out an intrinsic's first parameter
 
 _I1, _I8, _I16, _I32, _I64 = map(ir.IntType, (1, 8, 16, 32, 64))

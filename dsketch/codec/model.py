@@ -17,6 +17,10 @@ from dsketch.engine.multilinear import expand
 from dsketch.errors import FormatError
 
 MOST_CELLS = 1 << 27  # of a core or a tile; a header that claims more is refused
+_LONE = 4.0  # squared steps; a lone coefficient under this does not pay for its place
+# The squared steps that may be left out at the end of an axis, for each larger coefficient. Noise puts a few
+# such everywhere, and the quantiser would drop most of them anyway, after spending its time on all between.
+_FORGONE = {"fast": 0.002, "normal": 0.002, "best": 0.0}
 _SHIFTED_LEVELS = 4  # levels 1, 2, 3 and all above are each restored to the mean of their coefficients
 _SHIFT_UNIT = 1 / 128
 _SHIFT_SAMPLE = 1 << 13  # coefficients, from which those means are taken
@@ -30,14 +34,15 @@ class Model:
     core: np.ndarray
     transforms: Sequence[AxisTransform]
 
-    def values(self) -> np.ndarray:
+    def values(self, overwrite: bool = False) -> np.ndarray:
+        """Give the cells. With `overwrite`, they may take the place of the core."""
         shape = tuple(transform.n for transform in self.transforms)
         if self.core.size == 0:
             return np.zeros(shape, self.core.dtype)
         x = self.core
         for axis in sorted(range(x.ndim), key=lambda a: shape[a] / x.shape[a]):  # grow late
-            x = self.transforms[axis].inverse(x, axis)
-        return x.copy() if x is self.core else x
+            x = self.transforms[axis].inverse(x, axis, overwrite or not np.may_share_memory(x, self.core))
+        return x if overwrite or x is not self.core else x.copy()
 
     def values_in(self, region: Region) -> np.ndarray:
         """Return one region of a model whose bases are all learned."""
@@ -47,20 +52,35 @@ class Model:
 
 
 def forward(x: np.ndarray, transforms: Sequence[AxisTransform]) -> np.ndarray:
+    core = x
     for axis, transform in enumerate(transforms):
-        x = transform.forward(x, axis)
-    return x
+        core = transform.forward(core, axis, overwrite=core is not x)
+    return core
 
 
-def cropped(core: np.ndarray, step: float) -> np.ndarray:
-    """Return the leading corner of `core` that holds every coefficient worth coding."""
-    worth = (core > 2 * step) | (core < -2 * step)  # a lone smaller one does not pay for its place
-    box = []
-    for _ in range(core.ndim):
-        used = np.flatnonzero(worth.reshape(len(worth), -1).any(axis=1))
-        box.append(slice(0, int(used[-1]) + 1 if used.size else 0))
-        worth = np.asarray(worth.any(axis=0))
-    return core[tuple(box)]
+@kernel(fastmath=True)
+def _gains(rows: np.ndarray, inverse: float, by_row: np.ndarray, by_column: np.ndarray) -> np.int64:
+    """Sum by how much the squared coefficients, in steps, exceed `_LONE`. Gives how many do."""
+    count, real = np.int64(0), rows.dtype.type
+    for row in range(rows.shape[0]):
+        total, some = real(0), np.int32(0)
+        for i in range(rows.shape[1]):
+            size = min(abs(rows[row, i]) * real(inverse), real(1e6))
+            gain = max(size * size - real(_LONE), real(0))
+            total, some = total + gain, np.int32(some + (gain > 0))
+            by_column[i] += gain
+        by_row[row], count = total, count + some
+    return count
+
+
+def cropped(core: np.ndarray, step: float, effort: str = "best") -> np.ndarray:
+    """Give the leading corner of `core` that holds the coefficients worth coding."""
+    rows = np.ascontiguousarray(core).reshape(-1, core.shape[-1])
+    by_row, by_column = np.empty(core.shape[:-1], core.dtype), np.zeros(core.shape[-1], core.dtype)
+    spare = _FORGONE[effort] * _gains(rows, 1 / step, by_row.reshape(-1), by_column)
+    others = range(by_row.ndim)
+    sums = [*(by_row.sum(tuple(a for a in others if a != axis)) for axis in others), by_column]
+    return core[tuple(slice(np.count_nonzero(gains[::-1].cumsum() > spare)) for gains in sums)]
 
 
 @kernel
@@ -101,7 +121,7 @@ def quantise_model(
     """Quantise `core`, at a coarser step than `step` if its levels would otherwise be too large to code."""
     peak = max(float(core.max()), -float(core.min()))
     step = max(step, peak / MOST_LEVELS)
-    core = cropped(core, step) if math.isfinite(peak) and step > 0 else core[(slice(0),) * core.ndim]
+    core = cropped(core, step, effort) if math.isfinite(peak) and step > 0 else core[(slice(0),) * core.ndim]
     fast = (
         effort != "best"
         and core.size > 0

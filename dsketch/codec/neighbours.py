@@ -12,6 +12,7 @@ import numpy as np
 
 from dsketch.codec.machine import pick, tight
 from dsketch.codec.tables import FRACTION
+from dsketch.engine import buffers
 from dsketch.engine.jit import kernel
 
 PAD = 4
@@ -39,7 +40,7 @@ def neighbourhood(shape: tuple[int, ...], parents: list[np.ndarray]) -> Neighbou
     table = np.full((4, max(shape)), -1, np.int64)
     for axis, parent in enumerate(parents):
         table[axis, : len(parent)] = parent
-    rows = np.empty((a * b * c + b * c + 2 * c + 1) * (d + 2 * PAD), np.int32)
+    rows = buffers.empty((a * b * c + b * c + 2 * c + 1) * (d + 2 * PAD), np.int32)
     rows[a * b * c * (d + 2 * PAD) :] = 0  # the magnitudes before that are written before they are read
     return Neighbourhood(np.array(shape, np.int64), table, rows, np.zeros((MOST_TAPS, 3), np.int64))
 

@@ -12,6 +12,7 @@ import numpy as np
 from dsketch.codec import masks
 from dsketch.codec.cells import ALL_KEPT, KeptCells, MaskOptions, limits, real_dtype
 from dsketch.codec.wire import Reader, Writer
+from dsketch.engine import buffers
 from dsketch.engine.cached import cached_property
 from dsketch.engine.grid import Shape
 from dsketch.engine.jit import kernel
@@ -202,14 +203,17 @@ class Normalisation:
     def normalised(self, mapped: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Shift and scale floats that have been through the logarithm, if there is one. Kept cells get 0."""
         centres, scales = self.affine(mapped.shape)
-        out = np.empty(mapped.shape, dtype)
+        out = buffers.empty(mapped.shape, dtype)
         _normalise(mapped.reshape(len(scales), -1), centres, scales, out.reshape(len(scales), -1))
         if self.kept.mask is not None:
             np.copyto(out, 0, where=self.kept.mask)
         return out
 
-    def cells(self, values: np.ndarray) -> np.ndarray:
-        """Undo the normalisation, clip, cast and restore the kept cells. May work in place."""
+    def cells(self, values: np.ndarray, lasting: bool = False) -> np.ndarray:
+        """Undo the normalisation, clip, cast and restore the kept cells.
+
+        A `lasting` result has memory of its own, and not that of a temporary array.
+        """
         dtype, (low, high, avoided) = self.dtype, (self.allowed.low, self.allowed.high, self.allowed.avoided)
         centres, scales = self.affine(values.shape)
         if self.logarithm is not None:
@@ -217,8 +221,8 @@ class Normalisation:
             centres, scales = by_row(self.logarithm.origin, ()), by_row(1.0, ())
         # Float16 goes through float64, as rounding twice would change some values.
         wide = np.dtype(np.float64) if dtype == np.float16 else real_dtype(dtype)
-        rows = np.ascontiguousarray(values).reshape(len(scales), -1)
-        real = rows if rows.dtype == wide else np.empty(rows.shape, wide)
+        rows = buffers.contiguous(values).reshape(len(scales), -1)
+        real = (np.empty if lasting and wide == dtype else buffers.empty)(rows.shape, wide)
         whole = dtype.kind != "f"
         _restore(rows, centres, scales, (float(low), float(high), whole and not avoided), real)
         real = real.reshape(values.shape)

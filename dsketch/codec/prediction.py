@@ -11,10 +11,11 @@ import numpy as np
 
 from dsketch.codec import ans, least_squares, mixing, rangecoder, tables, wavefront
 from dsketch.codec.arrangement import GAP, STENCILS, Arrangement, arrange
-from dsketch.codec.lanes import LANES, aligned
+from dsketch.codec.lanes import LANES
 from dsketch.codec.shear import ABSENT, SPARE, unshear
 from dsketch.codec.wavefront import ERROR_BITS, ERROR_FEATURES
 from dsketch.codec.wire import Reader, Writer
+from dsketch.engine import buffers
 from dsketch.engine.cached import cached_property
 from dsketch.engine.grid import Shape
 from dsketch.errors import FormatError
@@ -130,9 +131,9 @@ def _run(
     )
     model = wavefront.Model(predictor.weights, predictor.mix, np.array([*settings, *limits], np.int64))
     stride, ring = int(layout.sizes[2]), int(layout.sizes[4])
-    errors = aligned(2 * (ring + 1 + LANES), np.int32)
-    work = aligned(3 * stride + ERROR_FEATURES * LANES + layout.taps.shape[1], np.int32)
-    samples = np.empty((groups, (4 + max(layout.taps.shape[1], ERROR_FEATURES)) * LANES), np.int32)
+    errors = buffers.zeros(2 * (ring + 1 + LANES), np.int32)
+    work = buffers.zeros(3 * stride + ERROR_FEATURES * LANES + layout.taps.shape[1], np.int32)
+    samples = buffers.empty((groups, (4 + max(layout.taps.shape[1], ERROR_FEATURES)) * LANES), np.int32)
     probabilities = _prior() if stream is None else tables.copied(_prior())
     row, stream = ans.new_row(stride), stream or ans.start_writing(1)
     taken = wavefront.code_diagonals(
@@ -283,6 +284,6 @@ def read_predicted(source: Reader, shape: Shape, skipped: np.ndarray | None) -> 
     else:
         _run(cells, arrangement, predictor, limits, job, ans.start_reading(source))
     width, size = arrangement.sides[3], math.prod(arrangement.sides)
-    flat = np.empty(size + SPARE, np.int32)
+    flat = buffers.empty(size + SPARE, np.int32)
     unshear(cells, arrangement.rows, width, arrangement.layout.sizes, flat)
     return arrangement.as_tile(flat[:size].reshape(-1, width), shape)

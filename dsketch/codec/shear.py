@@ -6,12 +6,13 @@ blended into one, which is several times faster than moving single numbers.
 
 import numpy as np
 
-from dsketch.codec.lanes import LANES, lane_numbers, load, look_up, store, where
+from dsketch.codec.lanes import LANES, lane_numbers, load, look_up, prefetch, store, where
 from dsketch.codec.machine import tight
 
 ABSENT = -(1 << 31)
 SPARE = 2 * LANES  # diagonals after the last, and numbers after the last row
 _HALF = LANES // 2
+_AHEAD = 6  # rows; the processor does not foresee these loads by itself
 
 
 @tight
@@ -34,6 +35,8 @@ def shear(
             if is_plain and edge == -SPARE:
                 low = high = lanes * 0
             elif is_plain and starts[row] + 2 * place < edge:
+                prefetch(cells, first + (LANES + _AHEAD) * width + 2 * place)
+                prefetch(cells, first + (LANES + _AHEAD) * width + 2 * place + LANES)
                 for lane in range(_HALF):
                     start = first + (LANES - 1 - lane) * width + 2 * place
                     low = where(lanes >> 1 == lane, load(cells, start), low)
@@ -63,6 +66,8 @@ def unshear(diagonals: np.ndarray, rows: np.ndarray, width: int, sizes: np.ndarr
         for place in range(0, (width + 1) // 2, LANES):
             at = sizes[3] + 2 * (rows[number] + place) * stride + place
             even, odd = load(diagonals, at), load(diagonals, at + stride)
+            prefetch(diagonals, at + 2 * (LANES + _AHEAD) * stride)
+            prefetch(diagonals, at + (2 * (LANES + _AHEAD) + 1) * stride)
             for lane in range(1, LANES):
                 even = where(lanes == lane, load(diagonals, at + 2 * lane * stride), even)
                 odd = where(lanes == lane, load(diagonals, at + (2 * lane + 1) * stride), odd)

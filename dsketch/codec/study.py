@@ -62,8 +62,10 @@ def _calibrated(trial: Trial) -> Recipe:
     coder, recipe = trial.coder, trial.coder.recipe
     if isinstance(coder, CodebookCoder) or coder.goal.kind == "rel_error":
         return recipe
-    step = settled_step(coder)
-    run = trial.attempt.encoded if coder.goal.is_pointwise else coder.attempt(step).encoded
+    step = trial.attempt.step
+    is_known = coder.goal.is_pointwise or step is not None
+    step = step or settled_step(coder)
+    run = trial.attempt.encoded if is_known else coder.attempt(step).encoded
     header = run.header
     error, size = header.valid * (header.rmse / coder.scale) ** 2, len(run.data) - _fixed_bytes(coder, step)
     bias = coder.curve(step).bias_for(step, error, size)

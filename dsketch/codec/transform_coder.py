@@ -8,7 +8,7 @@ import numpy as np
 
 from dsketch.codec import cells, fill
 from dsketch.codec.bases import AxisTransform
-from dsketch.codec.corrections import write_corrections
+from dsketch.codec.corrections import far_apart, write_corrections
 from dsketch.codec.curve import COARSEST, FINEST, Curve
 from dsketch.codec.decode import Base, corrected
 from dsketch.codec.encode import Attempt, Body, CodedCells, Goal, Recipe, TileEncoder
@@ -18,6 +18,7 @@ from dsketch.codec.normalisation import Normalisation, SliceScales
 from dsketch.codec.pointwise import absolute_reach, relative_map
 from dsketch.codec.search import Bases, first_guess
 from dsketch.codec.wire import Writer
+from dsketch.engine import buffers
 from dsketch.engine.cached import cached_property
 
 # In normalised units. Another machine's BLAS rounds differently, by far less than these margins.
@@ -61,6 +62,7 @@ class _Base:
     kind: Base
     values: np.ndarray
     write: Callable[[Writer], Fit | None]
+    step: float | None = None
 
 
 class TransformCoder:
@@ -239,21 +241,23 @@ class TransformCoder:
     def _base(self, step: float | None) -> _Base:
         if step is None:
             assert self.tile.prediction is not None
-            return _Base(Base.GLOBAL, self.tile.prediction.values, lambda out: None)
+            return _Base(Base.GLOBAL, self.tile.prediction.values.copy(), lambda out: None)
         step = min(max(step, FINEST), COARSEST)
         quantised = quantise_model(*self.core(step), step, self.recipe.effort, self.recipe.fit)
-        return _Base(Base.MODEL, quantised.model.values(), quantised.write)
+        return _Base(
+            Base.MODEL, buffers.contiguous(quantised.model.values(overwrite=True)), quantised.write, step
+        )
 
     def _target(self, base: _Base) -> np.ndarray:
         return self.filled(0.0 if base.values.dtype == np.float64 else 1.0)
 
-    def _misses(self, base: _Base) -> np.ndarray:
-        misses = np.subtract(self._target(base), base.values, dtype=base.values.dtype)
-        if self._holes is not None:
-            np.copyto(misses, 0, where=self._holes)
-        if self._outward is not None:
-            misses *= self._outward == 0
-        return misses
+    def _misses(self, base: _Base, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """Give the flat indices of the cells that are further off than `reach`, and by how much."""
+        target, values = self._target(base).astype(base.values.dtype, copy=False), base.values
+        places = far_apart(target, values, reach)
+        for free in (self._holes, self._outward):
+            places = places if free is None else places[free.take(places) == 0]
+        return places, target.take(places) - values.take(places)
 
     def _short_of_the_ends(self, base: _Base, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Give the places and the corrections that carry cells beyond the end that they are clipped to."""
@@ -280,10 +284,12 @@ class TransformCoder:
                 write_corrections(out, shape, places, corrections, effort)
             return out.bytes()
 
-        values = base.values.copy()
-        flat = values.reshape(-1)
-        flat[places] = corrected(flat[places], corrections, step)
-        return self.tile.measured(normalisation.cells(values), self.goal, self._error_unit, Body(body))
+        flat = base.values.reshape(-1)
+        plain = flat[places]
+        flat[places] = corrected(plain.copy(), corrections, step)
+        decoded = normalisation.cells(base.values)
+        flat[places] = plain
+        return replace(self.tile.measured(decoded, self.goal, self._error_unit, Body(body)), step=base.step)
 
     @cached_property
     def _error_unit(self) -> float:
@@ -292,9 +298,7 @@ class TransformCoder:
     def _within(self, base: _Base, reach: float) -> Attempt:
         """Correct every value that is further off than `reach`."""
         reach -= min(MARGINS[base.values.dtype], reach / 2)
-        misses = self._misses(base).reshape(-1)
-        places = np.flatnonzero(np.abs(misses) > reach)
-        misses, normalisation = misses[places], self.normalisation
+        (places, misses), normalisation = self._misses(base, reach), self.normalisation
         if normalisation.slices is None and normalisation.logarithm is None:
             # Clipping mends a value that has left the range near its end, for nothing.
             ends = normalisation.allowed.low, normalisation.allowed.high
@@ -325,29 +329,30 @@ class TransformCoder:
         bounds, shape = self.tile.bounds(self.goal), base.values.shape
         slices = self.normalisation.slices
         units = (SliceScales.scale_of(slices.codes) if slices else self.scale) / np.maximum(bounds, 1e-300)
-        counts, misses = self.tile.valid_counts(bounds.shape).ravel(), self._misses(base).reshape(-1)
-        step = _PATCH_STEP * math.sqrt(
-            np.mean(np.square(cells.valid_sample(misses, self._holes), dtype=float))
+        counts = self.tile.valid_counts(bounds.shape).ravel()
+        wanted, found = (cells.valid_sample(x, self._holes) for x in (self._target(base), base.values))
+        free = 0 if self._outward is None else cells.valid_sample(self._outward, self._holes)
+        step = max(
+            _PATCH_STEP * math.sqrt(np.mean(np.square((wanted - found) * (free == 0), dtype=float))), FINEST
         )
-        step = max(step, FINEST)
         needs = np.maximum(attempt.usage.ravel() ** power - 1, 0) * counts
         lowest = step * (0.75 if (needs / np.maximum(counts, 1)).max() < 0.05 else 0.55)
-        places = np.flatnonzero(np.abs(misses) > lowest)
+        places, misses = self._misses(base, lowest)
         owners = np.zeros(places.size, np.intp)
         if bounds.size > 1:
             owners = np.ravel_multi_index(np.unravel_index(places, shape), bounds.shape, mode="clip")
-        sizes = np.abs(misses[places]).astype(np.float64)
+        sizes = np.abs(misses).astype(np.float64)
         left = np.abs(sizes - step * np.rint(sizes / step))
         gains = (sizes**power - left**power) * units.ravel()[owners].clip(0, 1e100) ** power
         order = np.argsort(owners - gains / (1.01 * gains.max(initial=1e-300)))  # by slice, the best first
-        places, owners, gains = places[order], owners[order], gains[order]
+        places, misses, owners, gains = places[order], misses[order], owners[order], gains[order]
         earlier = np.cumsum(gains) - gains
         earlier -= earlier[np.searchsorted(owners, owners)]
         outliers = sizes[order] > step * _OUTLIER / 1.5  # the attempt had mended these already
         needs += np.bincount(owners[outliers], gains[outliers], needs.size) * (needs > 0)
         for _ in range(3):  # clipping and the cast make the real gains differ
-            chosen = places[(earlier < 1.02 * needs[owners]) | outliers]
-            attempt = self._measured(base, chosen, np.rint(misses[chosen] / step), step)
+            chosen = (earlier < 1.02 * needs[owners]) | outliers
+            attempt = self._measured(base, places[chosen], np.rint(misses[chosen] / step), step)
             if attempt.meets(self.goal):
                 return attempt
             needs += 2 * np.maximum(attempt.usage.ravel() ** power - 1, 0) * counts

@@ -17,18 +17,21 @@ def unfold(x: np.ndarray, mode: int) -> np.ndarray:
     return moved.reshape(moved.shape[0], math.prod(moved.shape[1:]))
 
 
-def mode_product(x: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
-    """Multiply every fibre along `mode` by `matrix` (new size x old size). The result is in C order."""
+def mode_product(x: np.ndarray, matrix: np.ndarray, mode: int, out: np.ndarray | None = None) -> np.ndarray:
+    """Multiply every fibre along `mode` by `matrix` (new size x old size), into an array in C order."""
     mode = range(x.ndim)[mode]
     shape = (*x.shape[:mode], matrix.shape[0], *x.shape[mode + 1 :])
     before, size, after = _sides(x, mode)
+    out = np.empty(shape, np.result_type(x, matrix)) if out is None else out
+    stack, results = x.reshape(before, size, after), out.reshape(before, len(matrix), after)
     if after == 1:
-        return (x.reshape(before, size) @ matrix.T).reshape(shape)
-    stack = x.reshape(before, size, after)
-    if before == 1 or after >= _SHORTEST_BATCHED_ROW:
-        return (matrix @ stack).reshape(shape)
-    rows = stack.transpose(0, 2, 1).reshape(before * after, size) @ matrix.T
-    return np.ascontiguousarray(rows.reshape(before, after, len(matrix)).transpose(0, 2, 1)).reshape(shape)
+        np.matmul(stack[..., 0], matrix.T, out=results[..., 0])
+    elif before == 1 or after >= _SHORTEST_BATCHED_ROW:
+        np.matmul(matrix, stack, out=results)
+    else:
+        rows = stack.transpose(0, 2, 1).reshape(before * after, size) @ matrix.T
+        results[...] = rows.reshape(before, after, len(matrix)).transpose(0, 2, 1)
+    return out
 
 
 def mode_products(x: np.ndarray, matrices: Sequence[np.ndarray | None]) -> np.ndarray:

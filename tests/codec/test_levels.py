@@ -9,6 +9,7 @@ from dsketch.codec.bases import AxisTransform, Kind
 from dsketch.codec.learned import StoredBasis, quantise_basis
 from dsketch.codec.levels import read_levels, write_levels
 from dsketch.codec.masks import read_mask, write_mask
+from dsketch.codec.model import cropped
 from dsketch.codec.wire import Reader, Writer
 
 shapes = array_shapes(max_dims=6, max_side=9) | array_shapes(max_dims=2, max_side=150)
@@ -63,12 +64,27 @@ def test_predicted_levels_come_back(shape, bits, density, effort):
     np.testing.assert_array_equal(found, levels if skipped is None else levels * ~skipped)
 
 
-@pytest.mark.parametrize("shape", [(9, 1), (37, 3), (128, 40), (1301, 17)])
-def test_lifting_gives_what_the_wavelets_matrix_gives(shape):
-    x = np.random.default_rng(0).standard_normal((5, *shape))
-    lifted, dense = (AxisTransform(Kind.WAVELET, shape[0], dense=choice) for choice in (False, True))
-    np.testing.assert_allclose(lifted.forward(x, 1), dense.forward(x, 1), atol=1e-11)
-    np.testing.assert_allclose(lifted.inverse(x[:, :7], 1), dense.inverse(x[:, :7], 1), atol=1e-11)
+@pytest.mark.parametrize("kind", [Kind.DCT, Kind.WAVELET, Kind.HALF_OCTAVES, Kind.TWELFTHS])
+@pytest.mark.parametrize(
+    "shape", [(70, 33, 1), (5, 34, 3), (2, 128, 70), (3, 181, 9), (19, 360, 1), (2, 1301, 17)]
+)
+def test_the_factors_give_what_the_matrix_gives(kind, shape):
+    x = np.random.default_rng(0).standard_normal(shape)
+    factored, dense = (AxisTransform(kind, shape[1], dense=choice) for choice in (False, True))
+    core, before = dense.forward(x, 1), x.copy()
+    np.testing.assert_allclose(factored.forward(x, 1), core, atol=1e-11)
+    np.testing.assert_allclose(factored.inverse(x[:, :35], 1), dense.inverse(x[:, :35], 1), atol=1e-11)
+    np.testing.assert_array_equal(x, before)
+    np.testing.assert_allclose(factored.inverse(core, 1, overwrite=True), x, atol=1e-11)
+    single = factored.forward(x.astype(np.float32), 1, overwrite=True)
+    np.testing.assert_allclose(single, dense.forward(x, 1), atol=1e-5)
+
+
+def test_a_core_is_cropped_past_stray_coefficients_but_not_past_a_large_one():
+    core = np.zeros((60, 50, 40), np.float32)
+    core[:20, :20, :20], core[55, 3, 3], core[3, 44, 3] = 9, 2.5, 30
+    assert cropped(core, 1.0, "normal").shape == (20, 45, 20)
+    assert cropped(core, 1.0, "best").shape == (56, 45, 20)
 
 
 @pytest.mark.parametrize("step", [0.3, 0.01])

@@ -10,6 +10,7 @@ import pytest
 import zarr
 
 import dsketch
+from dsketch.engine import buffers
 from dsketch.engine import reduce as engine
 from dsketch.engine.memory import Footprint, require_on_workers, threads_that_fit
 from dsketch.engine.parts import LazyParts, Part
@@ -25,6 +26,7 @@ def peaks(monkeypatch):
     found, execute = [], engine.execute
 
     def measured(graph, footprint, label):
+        monkeypatch.setattr(buffers, "_pool", buffers._Pool())  # or memory from earlier would go uncounted
         tracemalloc.start()
         try:
             result = execute(graph, footprint, label)

@@ -19,6 +19,7 @@ from dsketch.engine.grid import Shape
 _WHOLLY_SAMPLED = 4
 _TILES_A_SAMPLE = 12
 _LARGEST_SAMPLE = 15
+_STUDY_SLACK = 0.02  # of a sampled tile's share; it only has to rank the modes, and is not stored
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,10 @@ def take_sample(tiles: Tiles, weights: dict[int, float], goal: Goal, unit: float
         chosen = max(weights, key=lambda index: size.expected(first.studies[index], step))
         if goal.kind != "max_error":  # tiles that are calmer than others should get less than an even share
             measure = BudgetUnit(goal.kind == "rmse", unit)
-            goals = {i: measure.goal(measure.expected(s, step), s.valid, 0) for i, s in first.studies.items()}
+            goals = {
+                i: measure.goal(measure.expected(s, step), s.valid, _STUDY_SLACK)
+                for i, s in first.studies.items()
+            }
     found = curves(Recipe(effort=effort), {chosen: goals.pop(chosen)})
     recipe = found[chosen].recipe
     recipe = replace(recipe, choices=recipe.choices or first_guess(tiles.grid.block))

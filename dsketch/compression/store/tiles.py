@@ -17,7 +17,7 @@ from dsketch.compression.store.global_model import GlobalModel
 from dsketch.compression.store.manifest import Tiling
 from dsketch.compression.store.passes import gather_writes
 from dsketch.compression.store.storage import Storage
-from dsketch.engine import blas, random
+from dsketch.engine import blas, buffers, random
 from dsketch.engine.cached import cached_property
 from dsketch.engine.concurrency import parallelism
 from dsketch.engine.grid import Block, Grid, Region, Shape, block_bytes, extents
@@ -161,7 +161,12 @@ def _work_on_group(
             inside: Any = tuple(
                 slice(s.start - o, s.stop - o) for s, o in zip(region, block.offset, strict=False)
             )
-            cells = np.ascontiguousarray(block.data[(*inside, ...)]).view(dtype).reshape(extents(region))
+            cells = (
+                buffers.contiguous(block.data[(*inside, ...)])
+                .reshape(-1)
+                .view(dtype)
+                .reshape(extents(region))
+            )
             results[index] = work(cells, index, job)
     return results
 

@@ -26,6 +26,7 @@ _ABLE = 0.9  # of its own bound; a tile that stays further below has too little 
 _WORTH_A_ROUND = 0.02  # of a slice's error bound, left unused by calm tiles
 _CALM_ROOM = 1.02  # times what a calm slice of a tile spent, so that it need not be coded any finer
 _MOST_ROUNDS = 4
+_QUICK_SLACK = 0.008  # of a tile's bound; most first tries land within this, for 0.1% more bytes
 
 
 class Spent(NamedTuple):
@@ -103,6 +104,7 @@ class _ShareWriter(TileWriter):
         largest = float(scales.max())
         slices = scales / largest if largest and scales.size > 1 else None
         goal = replace(budgets.goal, value=min(budgets.goal.value * largest, 1e308), slices=slices)
+        goal = goal if self.recipe.effort == "best" else replace(goal, slack=_QUICK_SLACK)
         goal = goal if goal.value else Goal("exact")
         tile = self._stored(index) if is_stored else self.write(cells, index, goal)
         with np.errstate(divide="ignore", invalid="ignore"):
