@@ -4,7 +4,7 @@
 
 tucker       one worker against two on the 2 GiB large case, best of two, with the bytes they exchange
 compress     the same for compress, once
-tiled        the same for compress below the noise, where tiles are coded, on a quarter of it
+tiled        the same for compress below the noise, where tiles are coded, on a quarter of it, best of three
 tucker-20    20 GiB through two workers; writes that input once
 compress-20  the same for compress, which takes minutes
 """
@@ -171,7 +171,7 @@ def memory(jobs: dict[str, Job]) -> None:
 SECTIONS: dict[str, Callable[[], None]] = {
     "tucker": lambda: speedup({"Dask sum": dask_sum, "tucker": tucker}, large_case(), repeats=2),
     "compress": lambda: speedup(GLOBAL, large_case()),
-    "tiled": lambda: speedup(TILED, planted("scale_tiled", (512, 512, 512), CHUNKS)),
+    "tiled": lambda: speedup(TILED, planted("scale_tiled", (512, 512, 512), CHUNKS), repeats=3),
     "tucker-20": partial(memory, {"tucker": tucker}),
     "compress-20": partial(memory, GLOBAL),
 }

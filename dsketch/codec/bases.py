@@ -22,6 +22,7 @@ from dsketch.engine.multilinear import mode_product
 LONGEST = 640  # a longer axis is transformed in segments, to bound the cost of a matrix
 _SHORTEST_SPLIT = 8  # a shorter low band of the 9/7 wavelet is not split again, and goes through a DCT
 _SHORTEST_FACTORED = 33  # samples or coefficients; on fewer, the dense product is as fast
+_FACTORED_FROM = 1 << 26  # products; fewer take a millisecond, which is less than finding the factors
 
 
 class Kind(IntEnum):
@@ -77,7 +78,11 @@ class Basis:
 
     def applied(self, x: np.ndarray, axis: int, inverse: bool, overwrite: bool) -> np.ndarray:
         """Transform along `axis`. Coefficients past the end of `x` count as zeros."""
-        if self.kind is None or x.shape[axis] < _SHORTEST_FACTORED:
+        if (
+            self.kind is None
+            or x.shape[axis] < _SHORTEST_FACTORED
+            or x.size * len(self.analysis) < _FACTORED_FROM
+        ):
             matrix = self.matrices(x.dtype)[inverse][:, : x.shape[axis]]
             out = buffers.empty((*x.shape[:axis], len(matrix), *x.shape[axis + 1 :]), x.dtype)
             return mode_product(x, matrix, axis, out)

@@ -6,6 +6,7 @@ such vectors into an exactly orthonormal basis, so coarse vectors add no error, 
 its entries, and the columns that are not stored come free.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,8 @@ from dsketch.codec.bases import AxisTransform, Basis, Kind
 from dsketch.codec.levels import read_levels, write_levels
 from dsketch.codec.prediction import MOST_LEVELS, PredictedLevels, read_predicted
 from dsketch.codec.wire import Reader, Writer
+from dsketch.engine import buffers
 from dsketch.engine.jit import kernel
-from dsketch.engine.multilinear import unfold
 
 MOST_ENTRIES = 1 << 25  # of one basis; a header that claims more is refused
 _FIBRES_A_DIRECTION = 32  # more change a basis by less than its storage does
@@ -117,14 +118,29 @@ class StoredBasis:
         )
 
 
+def _fibres(stack: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Copy some fibres along the middle axis of `stack`, as the columns of a matrix."""
+    _, n, after = stack.shape
+    if after == 1:
+        return stack[..., 0].take(numbers, 0, buffers.empty((len(numbers), n), stack.dtype), "clip").T
+    starts, out = numbers + numbers // after * (n - 1) * after, buffers.empty((n, len(numbers)), stack.dtype)
+    for i, row in enumerate(out):
+        stack.reshape(-1)[i * after :].take(starts, out=row, mode="clip")
+    return out
+
+
 def _gram(fibres: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    scaled = fibres * np.sqrt(weights)
+    room = buffers.empty(fibres.size, np.float64).reshape(
+        fibres.shape, order="F" if np.isfortran(fibres) else "C"
+    )
+    scaled = np.multiply(fibres, np.sqrt(weights), out=room)
     return scaled @ scaled.T
 
 
 def _bits(vectors: np.ndarray, fibres: np.ndarray, weights: np.ndarray) -> float:
     """Predict, up to a factor, the bits of `fibres` in the basis `vectors`. The fibres are in steps."""
-    coefficients = np.ascontiguousarray(vectors, fibres.dtype) @ fibres
+    coefficients = buffers.empty(fibres.shape, fibres.dtype)
+    np.matmul(np.ascontiguousarray(vectors, fibres.dtype), fibres, out=coefficients)
     return float(np.log1p(np.square(coefficients, out=coefficients), out=coefficients).sum(axis=0) @ weights)
 
 
@@ -143,17 +159,18 @@ class Directions:
         That fails where a few fibres hold all but the noise. The best effort searches for this; the others
         keep the plain directions wherever those are predicted to take clearly fewer bits.
         """
-        fibres = unfold(x, axis)
-        strength = np.einsum("ij,ij->j", fibres, fibres) / (len(fibres) * step**2)
+        stack = buffers.contiguous(x).reshape(math.prod(x.shape[:axis]), n := x.shape[axis], -1)
+        strength = np.einsum("aib,aib->ab", stack, stack).ravel() / (n * step**2)
         busy = np.flatnonzero(strength >= min(0.02, strength.mean()))  # the others will be all zeros
-        count, most = len(busy), _FIBRES_A_DIRECTION * len(fibres)
+        count, most = len(busy), _FIBRES_A_DIRECTION * n
         weights = np.ones(count)
         if effort != "best" and count > 2 * most:  # the strongest, and an even sample of the others
             strongest = np.argpartition(strength[busy], -most // 2)
             others = np.sort(strongest[: -most // 2])[:: count // most]
             weights = np.repeat([1.0, count // most], [most // 2, len(others)])
             busy = busy[np.concatenate([strongest[-most // 2 :], others])]
-        fibres = (fibres if len(busy) == len(strength) else fibres.take(busy, 1)) / step
+        fibres = _fibres(stack, busy)
+        fibres /= step
         gram = _gram(fibres, weights)
         grams = [_gram(fibres, weights / (strength[busy] + 1))] if levelled else []
         grams += [gram] if effort != "best" or not levelled else []

@@ -68,7 +68,8 @@ def test_predicted_levels_come_back(shape, bits, density, effort):
 @pytest.mark.parametrize(
     "shape", [(70, 33, 1), (5, 34, 3), (2, 128, 70), (3, 181, 9), (19, 360, 1), (2, 1301, 17)]
 )
-def test_the_factors_give_what_the_matrix_gives(kind, shape):
+def test_the_factors_give_what_the_matrix_gives(kind, shape, monkeypatch):
+    monkeypatch.setattr("dsketch.codec.bases._FACTORED_FROM", 0)
     x = np.random.default_rng(0).standard_normal(shape)
     factored, dense = (AxisTransform(kind, shape[1], dense=choice) for choice in (False, True))
     core, before = dense.forward(x, 1), x.copy()

@@ -6,6 +6,7 @@ is left, so that the total never exceeds the budget and a tile is seldom written
 """
 
 import math
+import statistics
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _ENOUGH = 0.96  # of the budget; in RMS error that is 0.98
 _FINEST_SLACK = 0.008
 _MOST_MENDS = 4
 _EVEN_LOAD = 4  # a batch has a multiple of this many tiles, so that two or four workers finish together
+_FORESEEN = 0.01  # of the budget; the sampled tiles easily make up for such a standard error of the rest
+_FEWEST_ALIKE = 8  # tiles; fewer may be alike by chance
 _UNEVEN = 1.4  # steps that differ by more than this factor waste more than writing tiles again does
 
 
@@ -49,6 +52,13 @@ class RateController:
 
     def _spent(self, indices: Iterable[int]) -> float:
         return math.fsum(self._measure.spent(self._records[index]) for index in indices)
+
+    def _is_foreseeable(self, batch: _Batch, left: int) -> bool:
+        """Tell whether a batch's tiles are so alike that `left` more can go at once, which saves waiting."""
+        spent = [self._spent([index]) for index in batch.tiles]
+        if len(spent) < _FEWEST_ALIKE:
+            return False
+        return statistics.stdev(spent) * math.sqrt(left + left**2 / len(spent)) < _FORESEEN * self._budget
 
     def _batches(self, order: list[int]) -> None:
         measure, sample, cells = self._measure, self._sample, math.prod(self._tiles.grid.shape)
@@ -84,7 +94,8 @@ class RateController:
         while order:
             count = len(order) * 2 // 3 if batches else len(order) // 4
             count = max(count // _EVEN_LOAD, 1) * _EVEN_LOAD
-            count = len(order) if len(order) - count < _EVEN_LOAD else count
+            if len(order) - count < _EVEN_LOAD or (batches and self._is_foreseeable(batches[-1], len(order))):
+                count = len(order)
             batches.append(run(order[:count], next_step(), False))
             order = order[count:]
         for _ in range(2):  # a sample that misled leaves batches at the wrong step
