@@ -191,6 +191,23 @@ def fixed_basis(kind: Kind, n: int, dense: bool) -> Basis:
     return Basis(analysis, synthesis, parents, factored, norms)
 
 
+def _segments(kind: Kind, n: int, dense: bool) -> list[tuple[int, Basis]]:
+    """Give the count and the basis of the equal segments of an axis, then of a shorter last one."""
+    side = -(-n // -(-n // LONGEST))
+    runs = [(n // side, side), (1, n % side)]
+    return [(count, fixed_basis(kind, length, dense)) for count, length in runs if length]
+
+
+@lru_cache(maxsize=32)
+def _parents(kind: Kind, n: int, dense: bool) -> np.ndarray:
+    bases = (basis for count, basis in _segments(kind, n, dense) for _ in range(count))
+    segments = [basis.parents for basis in bases if basis.parents is not None]
+    firsts = np.cumsum([0, *map(len, segments)])
+    return np.concatenate(
+        [np.where(p < 0, -1, p + first) for p, first in zip(segments, firsts, strict=False)]
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class AxisTransform:
     """The change of basis along one axis of length `n`. A learned basis brings its matrices and its bytes.
@@ -205,21 +222,12 @@ class AxisTransform:
     dense: bool = False
 
     def _runs(self) -> list[tuple[int, Basis]]:
-        """Return the count and the basis of the equal segments, then of a shorter last one."""
-        if self.learned is not None:
-            return [(1, self.learned)]
-        side = -(-self.n // -(-self.n // LONGEST))
-        runs = [(self.n // side, side), (1, self.n % side)]
-        return [(count, fixed_basis(self.kind, length, self.dense)) for count, length in runs if length]
+        return [(1, self.learned)] if self.learned is not None else _segments(self.kind, self.n, self.dense)
 
     def parents(self) -> np.ndarray | None:
         if self.kind in (Kind.NONE, Kind.DCT, Kind.LEARNED):
             return None
-        segments = [b.parents for count, b in self._runs() for _ in range(count) if b.parents is not None]
-        firsts = np.cumsum([0, *map(len, segments)])
-        return np.concatenate(
-            [np.where(p < 0, -1, p + first) for p, first in zip(segments, firsts, strict=False)]
-        )
+        return _parents(self.kind, self.n, self.dense)
 
     def forward(self, x: np.ndarray, axis: int, overwrite: bool = False) -> np.ndarray:
         return x if self.kind == Kind.NONE else _apply(x, axis, self._runs(), False, overwrite)

@@ -14,6 +14,7 @@ T = TypeVar("T")
 FINEST, COARSEST = 2.0**-40, 2.0**16  # steps, for values under 2
 GRID_SPACING = 1.9  # steps; a grid this wide trades error for bits at the same rate as a transform does
 _MOST_RUNS = 14
+_BISECTIONS = 20  # they find a step to 0.004%
 _MOST_BIAS = 4.0  # beyond this a run says more about rounding or an empty core than about the curve
 
 # A float32's exponent and three leading digits name its bin.
@@ -28,23 +29,42 @@ def _histogram(values: np.ndarray) -> np.ndarray:
     return counts[:2040]
 
 
-@kernel
-def _sums(sizes: np.ndarray, counts: np.ndarray, step: float, on_grid: bool) -> tuple[float, float]:
-    """Sum the squared errors, in steps, and the bits."""
-    error = bits = 0.0
+@kernel(nogil=False)  # handing the GIL over would take longer than these three do
+def _error(sizes: np.ndarray, counts: np.ndarray, step: float, on_grid: bool) -> float:
+    """Sum the squared errors. Under about one step, the trellis gives zero; on a large size it leaves 0.26."""
+    error = 0.0
+    for i in range(sizes.size):
+        t = min(sizes[i] / step, 1e30)
+        kept = (t / 1.05) ** 8
+        error += counts[i] * (
+            min(t * t, GRID_SPACING**2 / 12) if on_grid else (t * t + 0.262 * kept) / (1 + kept)
+        )
+    return error * step * step
+
+
+@kernel(nogil=False)
+def _bits(sizes: np.ndarray, counts: np.ndarray, step: float, on_grid: bool) -> float:
+    bits = 0.0
     for i in range(sizes.size):
         t = min(sizes[i] / step, 1e30)
         if on_grid:  # the entropy of Laplace's law, bent down for small differences
-            error += counts[i] * min(t * t, GRID_SPACING**2 / 12)
             t /= GRID_SPACING
-            bits += counts[i] * np.log2(1 + t * (3 + 6.7 * t / (1 + t)))
-        else:  # a coefficient under about one step becomes zero; the trellis leaves 0.26 on a large one
-            kept = (t / 1.05) ** 8
-            error += counts[i] * (t * t + 0.262 * kept) / (1 + kept)
+            bits += counts[i] * math.log2(1 + t * (3 + 6.7 * t / (1 + t)))
+        else:
             bits += counts[i] * (
-                (np.log2(1 + (1.5 * t) ** 8) / 8 if t > 0.1 else 0.0) + 1.3 * t**4 / (1.4 + t**4)
+                (math.log2(1 + (1.5 * t) ** 8) / 8 if t > 0.1 else 0.0) + 1.3 * t**4 / (1.4 + t**4)
             )
-    return error, bits
+    return bits
+
+
+@kernel(nogil=False)
+def _step_for(
+    sizes: np.ndarray, counts: np.ndarray, error: float, on_grid: bool, low: float, high: float
+) -> float:
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if _error(sizes, counts, middle, on_grid) <= error else (low, middle)
+    return low
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +103,17 @@ class Curve:
         return cls(_BIN_SIZES[counts > 0], counts[counts > 0].astype(np.float64), bias)
 
     def squared_error(self, step: float) -> float:
-        return self.bias[0] * _sums(self.sizes, self.counts, step, self.differences is not None)[0] * step**2
+        return self.bias[0] * _error(self.sizes, self.counts, step, self.differences is not None)
+
+    def step_for(self, squared_error: float, lowest: float = FINEST, highest: float = COARSEST) -> float:
+        """Give the largest step in a range that leaves at most `squared_error`."""
+        on_grid = self.differences is not None
+        return _step_for(self.sizes, self.counts, squared_error / self.bias[0], on_grid, lowest, highest)
 
     def bytes(self, step: float) -> float:
         if self.differences is None:
-            return self.bias[1] * _sums(self.sizes, self.counts, step, False)[1] / 8
-        return _sums(self.differences.sizes, self.differences.counts, step / self.bias[1], True)[1] / 8
+            return self.bias[1] * _bits(self.sizes, self.counts, step, False) / 8
+        return _bits(self.differences.sizes, self.differences.counts, step / self.bias[1], True) / 8
 
     def bias_for(self, step: float, squared_error: float, size: float) -> tuple[float, float]:
         """Give the bias under which the curve predicts what a real run at `step` gave."""
@@ -101,7 +126,7 @@ class Curve:
 
 def largest_step(fits: Callable[[float], bool], lowest: float = FINEST, highest: float = COARSEST) -> float:
     """Bisect for the step at which `fits` turns false; an end of the range if it never changes."""
-    for _ in range(20):
+    for _ in range(_BISECTIONS):
         middle = lowest * (highest / lowest) ** 0.5
         lowest, highest = (middle, highest) if fits(middle) else (lowest, middle)
     return lowest

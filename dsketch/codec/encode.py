@@ -109,6 +109,7 @@ class Body(NamedTuple):
 
     write: Callable[[], bytes]
     expected_bytes: Callable[[], float] | None = None
+    step: float | None = None  # of a transform, in normalised units
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +120,6 @@ class Attempt:
     ----------
     usage : under "rmse" and "mae", each slice's error over its bound.
     sound : whether all cells are finite, and those that must be exact are.
-    step : the normalised step of a transform.
     """
 
     header: Header
@@ -127,7 +127,6 @@ class Attempt:
     usage: np.ndarray
     sound: bool
     body: Body
-    step: float | None = None
 
     def meets(self, goal: Goal) -> bool:
         if goal.is_pointwise:
@@ -233,10 +232,11 @@ class TileEncoder:
 
     def bounds(self, goal: Goal) -> np.ndarray:
         """Give each slice's bound, in an array with the tile's number of axes."""
-        slices = np.ones(1) if goal.slices is None else goal.slices
-        slices = slices.reshape((1,) * (self.data.ndim - slices.ndim) + slices.shape)
+        if goal.slices is None:
+            return np.array(goal.value, float, ndmin=self.data.ndim)
+        slices = goal.slices.reshape((1,) * (self.data.ndim - goal.slices.ndim) + goal.slices.shape)
         bounds = goal.value * slices.astype(float)
-        return bounds if goal.slices is None else np.where(bounds < FINEST_ERROR, 0.0, bounds)
+        return np.where(bounds < FINEST_ERROR, 0.0, bounds)
 
     def slice_statistics(self, skipped: np.ndarray | None, sides: tuple[int, ...]) -> list[np.ndarray]:
         """Give the count, mean, least and greatest of each slice's cells; 0 where all are skipped."""

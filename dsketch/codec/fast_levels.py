@@ -9,7 +9,7 @@ import numpy as np
 from dsketch.codec import ans, columns, neighbours, tables
 from dsketch.codec.columns import FRACTION, Context
 from dsketch.codec.lanes import LANES
-from dsketch.codec.levels import Fit, Parents, axis_order, neighbourhood_of
+from dsketch.codec.levels import Fit, Parents, axis_order, in_own_order, neighbourhood_of
 from dsketch.codec.neighbours import FEATURES
 from dsketch.codec.weights import weights_from
 from dsketch.codec.wire import Reader, Writer
@@ -22,6 +22,10 @@ _SAMPLED_GROUPS = 500
 _NARROWEST = 32  # columns for each row; with fewer rows, the contexts would have too little to go by
 _DEFAULT_WEIGHTS = np.array(
     [0, 0, 0, 0, 40, 28, 12, 40, 12, 8, 24, 8, 0, 16, 6, 6, 12, 0, 0, 12, 0, 0, 30, 14, 0]
+)
+_MAGNITUDES = np.array(  # of each class
+    [min(4 + kind % 4 << kind // 4 >> 4, columns.LARGEST << FRACTION) for kind in range(tables.CLASSES)],
+    np.int32,
 )
 _STEEPEST_COST = 1.0  # bits a level; the real tails are heavier than the prior's
 
@@ -71,24 +75,22 @@ class Levels:
         """A view in the array's own shape."""
         order = axis_order(self.shape)
         rows = self.padded.reshape(*(self.shape[axis] for axis in order[:-1]), -1)
-        return rows[..., : self.length].transpose(np.argsort(order))
+        return in_own_order(rows[..., : self.length], self.shape)
 
     def context(self, weights: np.ndarray, first_row: np.ndarray) -> Context:
         """Start the contexts. `first_row` has a class of magnitude for each group of the first row."""
         width = _padded(self.length)
-        magnitudes = (4 + first_row % 4 << first_row // 4 >> 4).clip(0, columns.LARGEST << FRACTION)
         around = neighbourhood_of(self.shape, self.parents, width)
         expected = buffers.zeros(width + 2 * neighbours.MOST_TAPS, np.int32)
-        return Context(around, weights, np.repeat(magnitudes, LANES).astype(np.int32), expected, self.length)
+        return Context(around, weights, _MAGNITUDES[first_row].repeat(LANES), expected, self.length)
 
     def dequantised(self, step: float, shifts: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Give the values. `shifts` moves the levels 1, 2, 3 and all above away from zero, in 128ths."""
         order, size = axis_order(self.shape), math.prod(self.shape)
-        table, out = np.zeros(LANES, np.int32), buffers.empty(size + LANES, dtype)
-        table[5:9] = shifts
-        table[:4] = -table[8:4:-1]
+        ups, out = shifts.tolist(), buffers.empty(size + LANES, dtype)
+        table = np.array([*(-up for up in ups[::-1]), 0, *ups, *[0] * (LANES - 9)], np.int32)
         columns.dequantise(self.padded, self.length, step, table, out)
-        return out[:size].reshape([self.shape[axis] for axis in order]).transpose(np.argsort(order))
+        return in_own_order(out[:size].reshape([self.shape[axis] for axis in order]), self.shape)
 
     def run(self, context: Context, action: int, stream: ans.Stream | None = None) -> np.ndarray:
         """Run the coding kernel, and give the samples that it took."""
@@ -110,9 +112,9 @@ def _padded(length: int) -> int:
 
 
 def _classes_of_first_row(sizes: np.ndarray) -> np.ndarray:
-    logs = np.add.reduceat(np.log2(np.abs(sizes, dtype=np.float64) + 0.1), np.arange(0, len(sizes), LANES))
-    means = logs / np.minimum(len(sizes) - np.arange(0, len(sizes), LANES), LANES)
-    return np.clip(4 * (means + tables.FRACTION + 1), 0, 127).astype(np.int64)
+    logs = np.log2(np.abs(sizes, dtype=np.float64) + 0.1).tolist()
+    groups = (logs[start : start + LANES] for start in range(0, len(logs), LANES))
+    return np.array([min(max(int(4 * (sum(g) / len(g) + tables.FRACTION + 1)), 0), 127) for g in groups])
 
 
 def quantise(core: np.ndarray, step: float, parents: Parents, fit: Fit | None = None) -> Levels:
@@ -127,7 +129,7 @@ def quantise(core: np.ndarray, step: float, parents: Parents, fit: Fit | None = 
     return levels
 
 
-def _fits(fit: Fit | None, order: list[int]) -> bool:
+def _fits(fit: Fit | None, order: tuple[int, ...]) -> bool:
     return fit is not None and fit.order == order and not fit.weights[: neighbours.IN_ROW].any()
 
 

@@ -44,10 +44,6 @@ def coder_for(tile: TileEncoder, goal: Goal, recipe: Recipe) -> Coder | None:
     return coder or TransformCoder.of(tile, goal, recipe)
 
 
-def _rms(coder: TransformCoder | GridCoder, curve: Curve, step: float) -> float:
-    return math.sqrt(curve.squared_error(step) / max(coder.tile.header.valid, 1))
-
-
 def _wanted_rms(coder: TransformCoder | GridCoder) -> float:
     goal = coder.goal
     share = coder.recipe.mae_share if goal.kind == "mae" else 1.0
@@ -70,7 +66,7 @@ def guess_step(coder: TransformCoder | GridCoder, curve: Curve | None = None) ->
     elif goal.kind == "bytes":
         step = largest_step(lambda step: curve.bytes(step) > goal.value)
     else:
-        step = largest_step(lambda step: _rms(coder, curve, step) <= _wanted_rms(coder))
+        step = curve.step_for(max(coder.tile.header.valid, 1) * min(_wanted_rms(coder), 1e100) ** 2)
     return min(max(step, FINEST), COARSEST)
 
 
@@ -87,9 +83,7 @@ def _corrected_step(coder: TransformCoder | GridCoder, step: float, factor: floa
     curve = coder.curve(step)
     if coder.goal.kind != "bytes":
         wanted = curve.squared_error(step) * factor**2
-        return largest_step(
-            lambda other: curve.squared_error(other) <= wanted, max(step / 8, FINEST), min(step * 8, COARSEST)
-        )
+        return curve.step_for(wanted, max(step / 8, FINEST), min(step * 8, COARSEST))
     wanted = curve.bytes(step) * factor
     return largest_step(
         lambda other: curve.bytes(other) > wanted, max(step / 64, FINEST), min(step * 8, COARSEST)

@@ -111,7 +111,7 @@ class GridCoder:
         """Limit a spacing: integers need none under 1, and no cell at `distance` needs a far wider one."""
         least = 1.0 if self.tile.data.dtype.kind != "f" else 2.0**-1000
         widest = np.minimum(4 * np.maximum(distance, least), 2.0**1000)
-        return np.clip(spacing, np.maximum(distance / (MOST_LEVELS / 2), least), None).clip(None, widest)
+        return np.minimum(np.maximum(spacing, np.maximum(distance / (MOST_LEVELS / 2), least)), widest)
 
     @property
     def _distance(self) -> float:
@@ -157,15 +157,14 @@ class GridCoder:
         good, good_usage = np.zeros(bounds.shape), np.zeros(bounds.shape)
         bad, bad_usage = np.full(bounds.shape, np.inf), np.ones(bounds.shape)
         spacings = self._usable(wanted, distance)
+        enough = (1 - (1.5 if sliced else 1) * slack) * counts.sum()
         for turn in range(_MOST_ROUNDS):
             spacings, attempt = run(spacings)
             usage = np.fmin(attempt.usage, np.inf)
             fits = usage <= 1
             good, good_usage = np.where(fits, spacings, good), np.where(fits, usage, good_usage)
             bad, bad_usage = np.where(fits, bad, spacings), np.where(fits, bad_usage, usage)
-            if (good > 0).all() and np.average(good_usage, weights=counts) >= 1 - (
-                1.5 if sliced else 1
-            ) * slack:
+            if good.all() and np.vdot(good_usage, counts) >= enough:
                 break
             # Beside many tiny values the error grows more slowly than the spacing, so later turns dare more.
             free = spacings * np.clip((aim / usage) ** (1 + 0.25 * turn), 0.25, 4)

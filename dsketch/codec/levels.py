@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +20,22 @@ _FIT_ABOVE = 4096  # levels; fewer do not pay for their weights' bytes
 class Fit(NamedTuple):
     """Context weights, and the order of axes that they were fitted in."""
 
-    order: list[int]
+    order: tuple[int, ...]
     weights: np.ndarray
 
 
-def axis_order(shape: tuple[int, ...]) -> list[int]:
+@lru_cache(maxsize=64)
+def axis_order(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Give the axes in coding order. Short rows are slow and waste the trellis, so a long axis goes last."""
     axes = sorted(range(len(shape)), key=lambda axis: shape[axis] > 1)
     if shape[axes[-1]] < SHORT_ROW:
         axes.append(axes.pop(int(np.argmax([shape[axis] for axis in axes]))))
-    return axes
+    return tuple(axes)
+
+
+def in_own_order(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Turn an array in coding order back to `shape`."""
+    return array.transpose([*map(axis_order(shape).index, range(len(shape)))])
 
 
 def neighbourhood_of(shape: tuple[int, ...], parents: Parents, width: int = 0) -> neighbours.Neighbourhood:
@@ -77,7 +84,7 @@ def write_levels(
     work = trellis.scratch(flat.shape[1])
     rows.write_rows(flat, around, fitted, tables.new_tables(), streams, work, step is not None)
     rangecoder.finish_encoding(out, streams)
-    return levels.transpose(np.argsort(order)), fit
+    return in_own_order(levels, values.shape), fit
 
 
 def read_levels(
@@ -93,4 +100,4 @@ def read_levels(
         fitted = source.array(neighbours.FEATURES, np.uint8).astype(np.int64)
     flat, around = levels.reshape(-1, levels.shape[-1]), neighbourhood_of(shape, parents)
     rows.read_rows(flat, around, fitted, tables.new_tables(), rangecoder.start_decoding(source), dependent)
-    return levels.transpose(np.argsort(order))
+    return in_own_order(levels, shape)

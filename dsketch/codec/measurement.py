@@ -83,13 +83,18 @@ def measure_errors(source: np.ndarray, decoded: np.ndarray, valid: int, units: n
     sums = np.empty((4, len(row_units)))
     source, decoded = (_as_real(x).reshape(len(row_units), -1) for x in (source, decoded))
     _error_sums(source, decoded, 1 / row_units, sums)
+    if len(row_units) == 1:  # the same as below, in a fraction of the time for a small tile
+        (plain, absolute, squared, largest), unit = sums.ravel().tolist(), row_units.item()
+        means = [total / max(valid, 1) for total in (squared, absolute, plain)]
+        by_slices = [total.reshape(units.shape) for total in sums[1:3]]
+        return Errors(math.sqrt(means[0]) * unit, largest, means[1] * unit, means[2] * unit, *by_slices)
     unit = float(row_units.max())
     shares, count = row_units / unit, max(valid, 1)
     with np.errstate(all="ignore"):
         bias, mae = (sums[:2] @ shares / count * unit).tolist()
         rmse = math.sqrt(sums[2] @ (shares * shares) / count) * unit
-    absolute, squared = (by_slice(np.add, row_sums, shape, units.shape) for row_sums in sums[1:3])
-    return Errors(rmse, float(sums[3].max()), mae, bias, absolute, squared)
+    by_slices = [by_slice(np.add, row_sums, shape, units.shape) for row_sums in sums[1:3]]
+    return Errors(rmse, float(sums[3].max()), mae, bias, *by_slices)
 
 
 def largest_relative_error(

@@ -112,7 +112,8 @@ def _centroid_shifts(levels: np.ndarray, core: np.ndarray, step: float) -> np.nd
     sizes, exact = np.abs(levels[sample]).ravel(), np.abs(core[sample], dtype=np.float64).ravel() / step
     kinds = np.minimum(sizes, _SHIFTED_LEVELS).astype(np.intp)
     sums, counts = (np.bincount(kinds, w, _SHIFTED_LEVELS + 1)[1:] for w in (exact - sizes, None))
-    return np.clip(np.rint(sums / (counts + _SHIFT_PRIOR) / _SHIFT_UNIT), -127, 127).astype(np.int8)
+    means = sums / (counts + _SHIFT_PRIOR) / _SHIFT_UNIT
+    return np.array([min(max(round(mean), -127), 127) for mean in means.tolist()], np.int8)
 
 
 def quantise_model(

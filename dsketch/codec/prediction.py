@@ -177,9 +177,13 @@ class PredictedLevels:
         low, high = int((self._cells - 1).min()) + 1, int(self._cells.max())  # ABSENT wraps to the top
         return (low, high) if low <= high else (0, 0)
 
-    def _share(self, level: int) -> float:
+    @cached_property
+    def _sample(self) -> np.ndarray:
         sample = self._cells[:: self._cells.size // _SHARE_SAMPLE * 2 + 1]
-        return float(np.count_nonzero(sample == level) / (np.count_nonzero(sample != ABSENT) or 1))
+        return sample[sample != ABSENT]
+
+    def _share(self, level: int) -> float:
+        return float(np.count_nonzero(self._sample == level) / (self._sample.size or 1))
 
     def _zero_is_common(self) -> bool:
         return self._share(0) >= (_COMMON_AT_AN_END if 0 in self._limits else _COMMON_INSIDE)
@@ -190,7 +194,7 @@ class PredictedLevels:
         if self._effort == "best" or self._levels.size <= _SMALL_TILE:
             return self._levels.size > _SMALL_TILE
         is_quick = self._effort == "normal" and self._levels.size <= _MOST_MIXED
-        return is_quick and min(map(self._share, self._limits)) >= _PLATEAU_SHARE
+        return is_quick and all(self._share(limit) >= _PLATEAU_SHARE for limit in self._limits)
 
     @cached_property
     def _taps(self) -> tuple[Predictor, float]:

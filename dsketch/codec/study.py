@@ -62,7 +62,7 @@ def _calibrated(trial: Trial) -> Recipe:
     coder, recipe = trial.coder, trial.coder.recipe
     if isinstance(coder, CodebookCoder) or coder.goal.kind == "rel_error":
         return recipe
-    step = trial.attempt.step
+    step = trial.attempt.body.step
     is_known = coder.goal.is_pointwise or step is not None
     step = step or settled_step(coder)
     run = trial.attempt.encoded if is_known else coder.attempt(step).encoded

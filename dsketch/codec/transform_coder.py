@@ -231,8 +231,10 @@ class TransformCoder:
         """Predict the error and the size at steps near `step`."""
         core = self.core(step)[0]
         if self._curve is None or self._curve[0] is not core:
-            self._curve = core, Curve.of(core)
-        return replace(self._curve[1], bias=self.recipe.bias)
+            self._curve = core, Curve.of(core, self.recipe.bias)
+        elif self._curve[1].bias != self.recipe.bias:
+            self._curve = core, replace(self._curve[1], bias=self.recipe.bias)
+        return self._curve[1]
 
     def fixed_bytes(self, step: float) -> int:
         """Count the bytes that do not follow the step."""
@@ -289,7 +291,7 @@ class TransformCoder:
         flat[places] = corrected(plain.copy(), corrections, step)
         decoded = normalisation.cells(base.values)
         flat[places] = plain
-        return replace(self.tile.measured(decoded, self.goal, self._error_unit, Body(body)), step=base.step)
+        return self.tile.measured(decoded, self.goal, self._error_unit, Body(body, step=base.step))
 
     @cached_property
     def _error_unit(self) -> float:
@@ -299,7 +301,7 @@ class TransformCoder:
         """Correct every value that is further off than `reach`."""
         reach -= min(MARGINS[base.values.dtype], reach / 2)
         (places, misses), normalisation = self._misses(base, reach), self.normalisation
-        if normalisation.slices is None and normalisation.logarithm is None:
+        if places.size and normalisation.slices is None and normalisation.logarithm is None:
             # Clipping mends a value that has left the range near its end, for nothing.
             ends = normalisation.allowed.low, normalisation.allowed.high
             low, high = ((end - normalisation.centre) / normalisation.scale for end in ends)

@@ -14,15 +14,16 @@ class Writer:
 
     def number(self, *values: int) -> None:
         """Write unsigned integers, seven bits a byte, the lowest first."""
+        append = self.data.append
         for value in map(int, values):
             while value >= 0x80:
-                self.data.append(value & 0x7F | 0x80)
+                append(value & 0x7F | 0x80)
                 value >>= 7
-            self.data.append(value)
+            append(value)
 
     def signed(self, *values: int) -> None:
         """Write integers of either sign as the unsigned ones 0, 1, 2, 3 for 0, -1, 1, -2."""
-        self.number(*(2 * value if value >= 0 else -2 * value - 1 for value in values))
+        self.number(*[2 * value if value >= 0 else -2 * value - 1 for value in values])
 
     def real(self, *values: float) -> None:
         """Write float64 numbers, highest byte first and without the zeros at their end."""

@@ -4,11 +4,13 @@ The C library hands freed blocks of a tile's size back to the system, and Dask's
 once. Faulting the pages in again for the next tile takes up to half as long as coding it.
 """
 
+import ctypes
 import math
 import os
 import threading
 import weakref
 from collections import deque
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -69,20 +71,28 @@ if hasattr(os, "register_at_fork"):  # a child has no timer, and may have inheri
     os.register_at_fork(after_in_child=lambda: _Pool.__init__(_pool))
 
 
+def _aligned(raw: Any, shape: int | Shape, dtype: DTypeLike) -> np.ndarray:
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _LINE)
+
+
+def _bytes(shape: int | Shape, dtype: DTypeLike) -> int:
+    return (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize + _LINE
+
+
 def empty(shape: int | Shape, dtype: DTypeLike) -> np.ndarray:
-    """Do what `numpy.empty` does, on a cache line. The memory is free again once the last view has gone."""
-    dtype = np.dtype(dtype)
-    size = (math.prod(shape) if isinstance(shape, tuple) else shape) * dtype.itemsize
-    if size < _SMALLEST:
-        raw = np.empty(size + _LINE, np.uint8)
-    else:
-        block = _pool.take(size + _LINE)
-        raw = np.frombuffer(block.data, np.uint8)  # by way of a buffer, so that all views refer to `raw`
-        weakref.finalize(raw, _pool.give_back, block).atexit = False
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _LINE)
+    """Do what `numpy.empty` does. The memory is free for another array once the last view has gone."""
+    if (size := _bytes(shape, dtype)) < _SMALLEST:
+        return np.empty(shape, dtype)
+    block = _pool.take(size)
+    raw = np.frombuffer(block.data, np.uint8)  # by way of a buffer, so that all views refer to `raw`
+    weakref.finalize(raw, _pool.give_back, block).atexit = False
+    return _aligned(raw, shape, dtype)
 
 
 def zeros(shape: int | Shape, dtype: DTypeLike) -> np.ndarray:
+    """Give a kernel's work space, which starts on a cache line however small it is."""
+    if (size := _bytes(shape, dtype)) < _SMALLEST:
+        return _aligned(bytearray(size), shape, dtype)
     array = empty(shape, dtype)
     array.fill(0)
     return array

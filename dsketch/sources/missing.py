@@ -64,8 +64,8 @@ class Missing:
     valid_range: Range | None = None
 
     @classmethod
-    def of(cls, array: LazyArray) -> "Missing":
-        packing = Packing.of(array.attrs, array.dtype)
+    def of(cls, array: LazyArray, packing: Packing | None = None) -> "Missing":
+        packing = packing or Packing.of(array.attrs, array.dtype)
         fills = packing.fill_values
         if array.default_fill is not None:
             fills += (np.array(array.default_fill, array.dtype).view(packing.raw_dtype)[()],)

@@ -63,7 +63,8 @@ def exact_tiles(array: LazyArray, chunks: Chunks = ()) -> Tiles:
 
 def request_for(array: LazyArray, entry: Entry) -> Request:
     """Collect what the entry, its earlier segments and the array's attributes ask of a numeric array."""
-    packing, missing = Packing.of(array.attrs, array.dtype), Missing.of(array)
+    packing = Packing.of(array.attrs, array.dtype)
+    missing = Missing.of(array, packing)
     undeclared = [value.item() for value in missing.fill_values if value not in packing.fill_values]
     fills = as_stored(
         [*undeclared, *informal_fill_values(array.attrs), *entry.fill_values], packing.raw_dtype

@@ -55,6 +55,10 @@ def in_memory(array: LazyArray, cells: np.ndarray, part: Part) -> LazyArray:
     return replace(array, data=cells if part.load is None else _Cells(cells), paths=())
 
 
+def is_in_memory(array: LazyArray) -> bool:
+    return isinstance(array.data, np.ndarray | _Cells)
+
+
 def is_decoded(array: LazyArray) -> bool:
     """Tell whether reading a few cells costs the decoding of whole chunks."""
     return array.chunks is not None and not isinstance(array.data, np.ndarray)

@@ -29,6 +29,7 @@ from dsketch.compression.policy.targets import LOSSLESS
 from dsketch.compression.store.global_model import GlobalModel
 from dsketch.compression.store.manifest import METADATA, Entry, Segment, Tiling
 from dsketch.compression.store.moments import pooled_rms
+from dsketch.compression.store.staging import is_in_memory
 from dsketch.compression.store.storage import Storage
 from dsketch.compression.store.tiles import Record, Tiles, TileWriter, inspect_tiles
 from dsketch.compression.write.journal import Journal, Notes
@@ -36,6 +37,7 @@ from dsketch.compression.write.rate_control import RateController
 from dsketch.compression.write.shares import Budgets, slice_errors, spend_in_shares
 from dsketch.engine.grid import Grid
 from dsketch.engine.random import hash_bytes
+from dsketch.engine.switch import check_running, inside_task
 from dsketch.errors import InputError
 from dsketch.sources.lazy import LazyArray
 
@@ -183,9 +185,13 @@ def _code_only_tile(
 
 
 def _write_only_tile(place: Place, array: LazyArray, request: Request, effort: Effort) -> Segment:
-    tiles = Tiles(array, Grid(array.shape, array.shape), request.packing.raw_dtype, request.masking)
-    work = partial(_code_only_tile, place.mark, place.node, effort)
-    segment, data = tiles.run({0: request}, work, "compressing")[0]
+    work, dtype = partial(_code_only_tile, place.mark, place.node, effort), request.packing.raw_dtype
+    if inside_task() and is_in_memory(array):  # a pass of its own would add a tenth to a small one's time
+        check_running()
+        segment, data = work(np.ascontiguousarray(array.read()).view(dtype), 0, request)
+    else:
+        tiles = Tiles(array, Grid(array.shape, array.shape), dtype, request.masking)
+        segment, data = tiles.run({0: request}, work, "compressing")[0]
     place.storage.put(f"{place.node}/{METADATA}", segment.tiling.metadata())
     place.storage.put(segment.tiling.key((0,) * array.ndim), data)
     return segment

@@ -13,6 +13,7 @@ from dsketch.engine.cluster import SHARE_ADVICE
 from dsketch.errors import ClusterError
 
 _REMOVAL_TRIES = 100  # a task that is still running may add or move a file meanwhile
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
 
 
 class Folder(Storage):
@@ -58,14 +59,17 @@ class Folder(Storage):
         return sorted(found)
 
     def _write(self, path: str, data: bytes) -> None:
-        with open(path, "xb") as file:
-            try:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())  # an earlier store is deleted on the strength of these bytes
-            except BaseException:
-                os.remove(path)
-                raise
+        # Without a file object, whose five further system calls would each hand the GIL around.
+        descriptor, rest = os.open(path, _NEW_FILE, 0o666), memoryview(data)
+        try:
+            while rest:
+                rest = rest[os.write(descriptor, rest) :]
+            os.fsync(descriptor)  # an earlier store is deleted on the strength of these bytes
+        except BaseException:
+            os.close(descriptor)
+            os.remove(path)
+            raise
+        os.close(descriptor)
 
     def _temporary(self, key: str, data: bytes) -> str:
         stem = os.path.join(self.name, f"{self.scratch}/file" if self.scratch else key)
