@@ -79,6 +79,11 @@ def start_writing(numbers: int) -> Stream:
     return Stream(buffers.empty(2 * numbers + 2, np.uint16), bits, np.zeros(_FIRST_STATE + _STATES, np.int64))
 
 
+def sides(stream: Stream | None, reading: bool) -> tuple[Stream | None, Stream | None]:
+    """Give a kernel's source and sink. Sampling gets an idle sink, and so shares the writer's compilation."""
+    return (stream, None) if reading else (None, stream or start_writing(1))
+
+
 @cache
 def _reciprocals() -> np.ndarray:
     """Give 2^63 / width, rounded up: multiplying by it divides a state exactly, and several times faster."""
@@ -142,6 +147,7 @@ def _token_range(token: Any, shift: Any) -> tuple[Any, Any]:
 def _learn(row: Row, first: int, end: int, model: tables.Tables, state: np.ndarray) -> None:
     """Count a row's tokens. After the first rows, a few are enough to keep the tables up to date."""
     counts, offsets, tokens, flags = model.counts, row.tables, row.tokens, row.flags
+    costed = np.bool_(False)  # for a literal, Numba would compile `refresh` a second time
     state[_ROWS] += 1
     if state[_COUNTED] > _EAGER_SYMBOLS and state[_ROWS] % _LAZY_ROWS:
         return
@@ -151,14 +157,14 @@ def _learn(row: Row, first: int, end: int, model: tables.Tables, state: np.ndarr
         if waiting and flags[group] >= 0:
             flag, busy = np.int64(flags[group]), np.int64(mask_bits(load(tokens, at) != 0) != 0)
             if tables.count(counts, flag, busy):
-                tables.refresh(model, flag, False)
+                tables.refresh(model, flag, costed)
             waiting *= busy
         state[_COUNTED] += LANES if waiting else 1
         while waiting:
             place = np.uint64(at + lowest_bit(waiting))
             waiting &= waiting - 1
             if tables.count(counts, np.int64(offsets[place]), np.int64(tokens[place])):
-                tables.refresh(model, np.int64(offsets[place]), False)
+                tables.refresh(model, np.int64(offsets[place]), costed)
 
 
 @inlined

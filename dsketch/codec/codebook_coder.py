@@ -12,9 +12,11 @@ from dsketch.codec.decode import Base
 from dsketch.codec.encode import Attempt, Body, CodedCells, Encoded, Goal, Recipe, TileEncoder
 from dsketch.codec.prediction import PredictedLevels
 from dsketch.codec.wire import Writer
+from dsketch.engine.cached import cached_property
 from dsketch.engine.jit import kernel
 
-_BISECTIONS = 24  # for the width of a group under a mean bound; the range has 2^30 of the narrowest
+# For the width of a group under a mean bound, over 15 octaves. Eleven find it to half a percent.
+_BISECTIONS = {"fast": 11, "normal": 11, "best": 24}
 _SAFETY = 1 - 1e-9  # against the rounding of this module's own arithmetic
 
 
@@ -95,17 +97,24 @@ class CodebookCoder:
     def exactly(self) -> Encoded:
         return Encoded.of(self.tile.header, self._body(self._values, np.arange(len(self._values))).write())
 
+    @cached_property
+    def _constraints(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the distinct values must stay exact, and how many fill values lie under each."""
+        values, avoided = self._values.astype(np.float64), self.tile.split().allowed.avoided
+        return np.isin(values, self.tile.exact_values), np.searchsorted(
+            np.sort(np.array(avoided, float)), values
+        )
+
     def _grouped(self, reaches: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Give the values that stand for the groups, and each distinct value's group."""
         dtype, values = self.tile.data.dtype, self._values.astype(np.float64)
-        reaches = np.broadcast_to(np.minimum(reaches, 1e307), values.shape)
+        reaches, (is_exact, sides) = np.minimum(reaches, 1e307), self._constraints
         if dtype.kind == "f":  # the cast may move a group's value by the gap at its far end
             far = np.minimum(np.abs(values) + reaches, cells.limits(dtype)[1] / 2).astype(dtype)
             reaches = reaches - 2 * np.spacing(far)
         else:
             reaches = np.floor(reaches)
-        reaches = np.where(np.isin(values, self.tile.exact_values), 0.0, np.maximum(reaches, 0.0))
-        sides = np.searchsorted(np.sort(np.array(self.tile.split().allowed.avoided, float)), values)
+        reaches = np.where(is_exact, 0.0, np.maximum(reaches, 0.0))
         groups, centres = np.empty(len(values), np.int64), np.empty(len(values))
         centres = centres[: _cover(values, self._counts, reaches, sides, groups, centres)]
         return (centres if dtype.kind == "f" else np.rint(centres)).astype(dtype), groups
@@ -129,7 +138,7 @@ class CodebookCoder:
         goal, source = self.goal, self._values.astype(np.float64)
         power, shares = 2 if goal.kind == "rmse" else 1, self._counts / self.tile.header.valid
         best, low, high = self._grouped(0.0), 0.0, 15.0
-        for _ in range(_BISECTIONS):
+        for _ in range(_BISECTIONS[self.recipe.effort]):
             middle = (low + high) / 2
             values, groups = found = self._grouped(goal.value * math.exp2(middle))
             usage = shares @ np.abs((values[groups] - source) / goal.value) ** power

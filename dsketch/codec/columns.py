@@ -148,6 +148,7 @@ def quantise(
         context.length,
     )
     width, count, unit = shape[3], shape[0] * shape[1] * shape[2], np.float32(PRICE / (1 << COST_BITS))
+    first = np.int64(0)  # of the subsets; each literal would compile `_cost` anew
     for at in range(0, 8 * width, LANES):
         store(paths, at, _FORBIDDEN if at & 8 * LANES - 1 else 0.0)
     for row in range(count):
@@ -188,22 +189,23 @@ def quantise(
             )
             slope = as_floats(look_up(load(costs, 80), kind)) * unit
             large = as_floats(look_up(load(costs, 64), kind)) * unit + (min(size, 8) - part - 4) * slope
-            m0 = _cost(whole, part, 0, part * 0, large, slope)
-            m1 = _cost(whole, part, 1, as_floats(look_up(load(costs, 16), kind)) * unit, large, slope)
-            m2 = _cost(whole, part, 2, as_floats(look_up(load(costs, 32), kind)) * unit, large, slope)
-            m3 = _cost(whole, part, 3, as_floats(look_up(load(costs, 48), kind)) * unit, large, slope)
+            m0 = _cost(whole, part, first, part * 0, large, slope)
+            m1 = _cost(whole, part, first + 1, as_floats(look_up(load(costs, 16), kind)) * unit, large, slope)
+            m2 = _cost(whole, part, first + 2, as_floats(look_up(load(costs, 32), kind)) * unit, large, slope)
+            m3 = _cost(whole, part, first + 3, as_floats(look_up(load(costs, 48), kind)) * unit, large, slope)
             zero = size * size + as_floats(look_up(load(costs, 0), kind)) * unit
             dropped = (zero < m3) | (whole == 0)
             m3 = where(dropped, zero, m3)
             # Into each state by parity 0, or by parity 1 from the state beside it.
-            q0, c0 = _better(p0 + m0, p4 + m2, 1)
-            q1, c1 = _better(p2 + m0, p6 + m2, 2)
-            q2, c2 = _better(p4 + m0, p0 + m2, 4)
-            q3, c3 = _better(p6 + m0, p2 + m2, 8)
-            q4, c4 = _better(p3 + m3, p7 + m1, 16)
-            q5, c5 = _better(p1 + m3, p5 + m1, 32)
-            q6, c6 = _better(p7 + m3, p3 + m1, 64)
-            q7, c7 = _better(p5 + m3, p1 + m1, 128)
+            q0, c0 = _better(p0 + m0, p4 + m2)
+            q1, c1 = _better(p2 + m0, p6 + m2)
+            q2, c2 = _better(p4 + m0, p0 + m2)
+            q3, c3 = _better(p6 + m0, p2 + m2)
+            q4, c4 = _better(p3 + m3, p7 + m1)
+            q5, c5 = _better(p1 + m3, p5 + m1)
+            q6, c6 = _better(p7 + m3, p3 + m1)
+            q7, c7 = _better(p5 + m3, p1 + m1)
+            choices = c0 | c1 << 1 | c2 << 2 | c3 << 3 | c4 << 4 | c5 << 5 | c6 << 6 | c7 << 7
             least = min(min(min(q0, q1), min(q2, q3)), min(min(q4, q5), min(q6, q7)))
             _store_paths(
                 paths,
@@ -217,16 +219,14 @@ def quantise(
                 q6 - least,
                 q7 - least,
             )
-            store(
-                levels, row * width + at, c0 | c1 | c2 | c3 | c4 | c5 | c6 | c7 | where(dropped, _DROPPED, 0)
-            )
+            store(levels, row * width + at, choices | where(dropped, _DROPPED, 0))
         _record(context, row, here)
     _trace_back(core, inverse, context, paths, levels)
 
 
 @inlined
-def _better(even: Any, odd: Any, bit: int) -> tuple[Any, Any]:
-    return min(even, odd), where(odd < even, bit, 0)
+def _better(even: Any, odd: Any) -> tuple[Any, Any]:
+    return min(even, odd), where(odd < even, 1, 0)
 
 
 @inlined
@@ -271,7 +271,8 @@ def code(
     states: np.ndarray,
     row_of_numbers: ans.Row,
     probabilities: tables.Tables,
-    stream: ans.Stream,
+    source: ans.Stream | None,
+    sink: ans.Stream | None,
     job: np.ndarray,
     samples: np.ndarray,
 ) -> int:
@@ -282,7 +283,12 @@ def code(
     """
     shape, rows, taps = context.around.shape, context.around.rows, context.around.taps
     numbers, offsets, shifts, flags, _, _ = row_of_numbers
-    action, dependent, width, expected = job[0], job[1], shape[3], context.expected
+    action, dependent, width, expected = (
+        job[0] if source is None else READ,
+        job[1],
+        shape[3],
+        context.expected,
+    )
     taken, due = 0, job[2] // 2
     first = np.int64(0)  # for a literal 0, Numba would compile the coders of a row a second time
     for row in range(shape[0] * shape[1] * shape[2]):
@@ -296,12 +302,12 @@ def code(
             flags[at // LANES] = (
                 (tables.FLAG_TABLE + quiet) * STRIDE if quiet < tables.QUIET_CLASSES else ans.NO_TABLE
             )
-        if action == READ:
-            ans.read_row(row_of_numbers, first, width // LANES, probabilities, stream)
+        if source is not None:
+            ans.read_row(row_of_numbers, first, width // LANES, probabilities, source)
         here = row * (width + 2 * PAD) + PAD
         for at in range(0, width, LANES):
             state = load(states, at)
-            if action == READ:
+            if source is not None:
                 number = load(numbers, at)
                 index = (number + 1) >> 1
                 size = where(index > 0, (index << dependent) - (state & 1), 0)
@@ -313,8 +319,8 @@ def code(
                 store(numbers, at, where(level > 0, 2 * index - 1, 2 * index))
             store(states, at, _next_state(state, index & dependent))
             store(rows, here + at, min(max(size << 1 - dependent, 0), LARGEST) << FRACTION)
-        if action == WRITE:
-            ans.write_row(row_of_numbers, first, width // LANES, probabilities, stream)
+        if sink is not None and action == WRITE:
+            ans.write_row(row_of_numbers, first, width // LANES, probabilities, sink)
         while action == SAMPLE and due < width // LANES and taken < samples.shape[0]:
             sample, at = taken * (FEATURES + 1) * LANES, due * LANES
             for feature in range(FEATURES):

@@ -31,7 +31,7 @@ def _histogram(values: np.ndarray) -> np.ndarray:
 
 @kernel(nogil=False)  # handing the GIL over would take longer than these three do
 def _error(sizes: np.ndarray, counts: np.ndarray, step: float, on_grid: bool) -> float:
-    """Sum the squared errors. Under about one step, the trellis gives zero; on a large size it leaves 0.26."""
+    """Sum the squared errors. The trellis gives zero under about one step, and leaves 0.26 on the rest."""
     error = 0.0
     for i in range(sizes.size):
         t = min(sizes[i] / step, 1e30)

@@ -100,9 +100,9 @@ class Levels:
             every += 1
         samples = buffers.empty((_SAMPLED_GROUPS * sampling, FEATURES + 1, LANES), np.int32)
         job, states = np.array([action, self.dependent, every], np.int64), buffers.zeros(width, np.int32)
-        stream = stream or ans.start_writing(1)
+        streams = ans.sides(stream, action == columns.READ)
         taken = columns.code(
-            self.padded, context, states, ans.new_row(width), tables.new_tables(), stream, job, samples
+            self.padded, context, states, ans.new_row(width), tables.new_tables(), *streams, job, samples
         )
         return samples[:taken]
 

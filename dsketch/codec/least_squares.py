@@ -8,7 +8,7 @@ import numpy as np
 from dsketch.codec.lanes import LANES
 from dsketch.codec.wavefront import BORDER_SETS, ERROR_BITS, ERROR_FEATURES, MIX_BITS
 from dsketch.codec.weights import fit_magnitudes
-from dsketch.engine.jit import kernel
+from dsketch.engine.jit import kernel, part
 
 _ROUNDING = 0.5  # levels; a residual under this costs no fewer bits
 _SHRINKAGE = 0.75  # a set starts from the shared weights, with the pull of this many samples for each tap
@@ -67,7 +67,7 @@ def _normal_equations(
     return shares, logs, bits
 
 
-@kernel
+@part
 def _solve(gram: np.ndarray, prior: np.ndarray, pull: float, ridge: float, weights: np.ndarray) -> None:
     """Solve the normal equations in the lower half of `gram`, by Cholesky's method.
 
@@ -91,7 +91,7 @@ def _solve(gram: np.ndarray, prior: np.ndarray, pull: float, ridge: float, weigh
         weights[j] = value / factor[j, j]
 
 
-@kernel
+@part
 def _squared_error(gram: np.ndarray, weights: np.ndarray) -> float:
     taps = weights.size
     error = gram[taps, taps]

@@ -6,14 +6,14 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from dsketch.engine.jit import kernel
+from dsketch.engine.jit import kernel, part
 
 # For kernels that allocate nothing. Numba would otherwise count references to arrays on every symbol.
-tight = kernel(_nrt=False, no_cfunc_wrapper=True)
+tight = kernel(_nrt=False)
 # For parts of such kernels, which Python never calls. LLVM inlines them far sooner than Numba would.
-inlined = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-# For parts that may round a product and a sum as one, which not every CPU does.
-fused = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"})
+tight_part = part(_nrt=False)
+inlined = part(_nrt=False, forceinline=True)
+fused = part(_nrt=False, fastmath={"contract"})  # a product and a sum may be rounded as one
 intrinsic: Any = extending.intrinsic  # callers leave out an intrinsic's first parameter
 
 _I1, _I8, _I16, _I32, _I64 = map(ir.IntType, (1, 8, 16, 32, 64))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsketch.codec.cells import power_of_two, real_dtype
 from dsketch.codec.normalisation import by_row, by_slice
-from dsketch.engine.jit import kernel
+from dsketch.engine.jit import kernel, part
 
 SMALLEST_UNIT = 2.0**-1000  # its inverse is still finite
 
@@ -30,12 +30,12 @@ def _error_sums(source: np.ndarray, decoded: np.ndarray, inverses: np.ndarray, o
 
 
 # These two stand apart from the sums, so that they cannot be reordered with them.
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _error(source: float, decoded: float) -> float:
     return 0.0 if (decoded == source) | (source != source) else np.float64(decoded) - np.float64(source)
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _product(first: float, second: float) -> float:
     return first * second
 

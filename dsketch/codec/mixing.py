@@ -12,7 +12,7 @@ import numpy as np
 
 from dsketch.codec import ans
 from dsketch.codec.lanes import LANES
-from dsketch.codec.machine import floor_log2, pick, tight
+from dsketch.codec.machine import floor_log2, pick, tight_part
 from dsketch.codec.rangecoder import PRECISION, Streams, narrow, plain_bits, start_encoding
 
 CONTEXTS = 9
@@ -68,7 +68,7 @@ def new_mixer(length: int, cells: int, streams: Streams) -> Mixer:
     return Mixer(contexts, counters, weights, *_logistic(), scratch, streams)
 
 
-@tight
+@tight_part
 def _decide(mixer: Mixer, node: Any, bit: Any, reading: bool) -> int:
     """Code one decision of the number whose places in the hash table are in `scratch[0]`."""
     _, counters, weights, logits, chances, rates, scratch, (words, _, coder) = mixer
@@ -101,14 +101,14 @@ def _decide(mixer: Mixer, node: Any, bit: Any, reading: bool) -> int:
     return bit
 
 
-@tight
+@tight_part
 def _plain(streams: Streams, value: int, count: int, reading: bool) -> int:
     found = plain_bits(streams.bits, streams.coder[3], value & ((1 << count) - 1), count, reading)
     streams.coder[3] += count
     return found
 
 
-@tight
+@tight_part
 def _code_number(mixer: Mixer, number: int, shift: int, ahead: int, reading: bool) -> int:
     """Code a number of `wavefront`: `ahead` special values, the predicted one, then signed sizes."""
     if ahead and _decide(mixer, np.int64(_BESIDE_ZERO), np.int64(number == 0), reading):
@@ -131,7 +131,7 @@ def _code_number(mixer: Mixer, number: int, shift: int, ahead: int, reading: boo
     return ((2 * (found - 1) + sign) << shift | _plain(mixer.streams, rest, shift, reading)) + ahead + 1
 
 
-@tight
+@tight_part
 def code_row(row: ans.Row, special: np.ndarray, first: int, end: int, mixer: Mixer, reading: bool) -> None:
     """Write or read the groups `first` to `end` of a row. `special` marks the numbers beside a zero."""
     mask = mixer.counters.size - _NODES - 1

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsketch.codec.machine import pick, tight
+from dsketch.codec.machine import pick, tight_part
 from dsketch.codec.tables import FRACTION
 from dsketch.engine import buffers
 from dsketch.engine.jit import kernel
@@ -45,18 +45,19 @@ def neighbourhood(shape: tuple[int, ...], parents: list[np.ndarray]) -> Neighbou
     return Neighbourhood(np.array(shape, np.int64), table, rows, np.zeros((MOST_TAPS, 3), np.int64))
 
 
-@tight
+@tight_part
 def _tap(taps: np.ndarray, used: int, offset: int, feature: int, share: int) -> int:
     taps[used, 0], taps[used, 1], taps[used, 2] = offset, feature, share
     return used + 1
 
 
-@tight
+@tight_part
 def _pair(taps: np.ndarray, used: int, first: int, second: int, feature: int) -> int:
-    return _tap(taps, _tap(taps, used, first, feature, 2), second, feature, 2)
+    half = np.int64(2)
+    return _tap(taps, _tap(taps, used, first, feature, half), second, feature, half)
 
 
-@tight
+@tight_part
 def places(shape: np.ndarray, row: int) -> tuple[int, int, int, int, int, int]:
     """Give the row stride; where this row starts; where its means along a, b, c and its wide window start."""
     stride, volume, plane = shape[3] + 2 * PAD, shape[1] * shape[2], shape[2]
@@ -73,13 +74,13 @@ def places(shape: np.ndarray, row: int) -> tuple[int, int, int, int, int, int]:
     )
 
 
-@tight
-def list_taps(shape: np.ndarray, parents: np.ndarray, taps: np.ndarray, row: int) -> int:
+@tight_part
+def list_taps(shape: np.ndarray, parents: np.ndarray, taps: np.ndarray, row: int) -> np.int64:
     """Fill `taps` for one row; gives their number."""
     stride, here, along_a, along_b, along_c, wide = places(shape, row)
     a, b, c = row // (shape[1] * shape[2]), row // shape[2] % shape[1], row % shape[2]
     up, down = stride * min(c, 1), stride * min(shape[2] - 1 - c, 1)
-    used = 0
+    used, whole, window = np.int64(0), np.int64(4), np.int64(_WIDE)  # each literal would compile a part anew
     for rank, index, step, mean in (
         (0, c, stride, along_c),
         (1, b, stride * shape[2], along_b),
@@ -88,26 +89,26 @@ def list_taps(shape: np.ndarray, parents: np.ndarray, taps: np.ndarray, row: int
         if index == 0:
             continue
         first, last = IN_ROW + rank * _PER_AXIS, here - step
-        used = _tap(taps, used, last, first, 4)
+        used = _tap(taps, used, last, first, whole)
         used = _pair(taps, used, last - 1, last + 1, first + 1)
-        used = _tap(taps, used, here - min(index, 2) * step, first + 2, 4)
-        used = _tap(taps, used, mean, first + 3, 4)
+        used = _tap(taps, used, here - min(index, 2) * step, first + 2, whole)
+        used = _tap(taps, used, mean, first + 3, whole)
         parent = parents[2 - rank, index]
         if parent >= 0:
             above = here - (index - parent) * step
             used = _pair(taps, used, above, above + (down if rank else 1), first + 4)
         if rank == 0:
             used = _pair(taps, used, last - 2, last + 2, first + 5)
-            used = _tap(taps, used, wide - stride, _WIDE, 4)
+            used = _tap(taps, used, wide - stride, window, whole)
         else:
             used = _pair(taps, used, last - up, last + down, first + 5)
         if rank == 1:
-            used = _tap(taps, used, wide + stride * min(shape[2] - 1 - c, 3), _WIDE + 1, 4)
+            used = _tap(taps, used, wide + stride * min(shape[2] - 1 - c, 3), _WIDE + 1, whole)
             used = _pair(taps, used, mean + 1, mean + down, _WIDE + 2)
     return used
 
 
-@tight
+@tight_part
 def predict(
     rows: np.ndarray, taps: np.ndarray, used: int, weights: np.ndarray, outer: np.ndarray, near: np.ndarray
 ) -> None:
@@ -163,7 +164,7 @@ def running_mean(mean: int, value: int) -> int:
     return mean + ((value - mean) >> 3)
 
 
-@tight
+@tight_part
 def _blend(rows: np.ndarray, mean: int, here: int, length: int, index: int, slowest: int) -> None:
     shift = 0
     while shift < slowest and 2 << shift <= index + 1:
@@ -174,7 +175,7 @@ def _blend(rows: np.ndarray, mean: int, here: int, length: int, index: int, slow
         rows[m + d] += np.int32(rows[h + d] - rows[m + d]) >> np.int32(shift)
 
 
-@tight
+@tight_part
 def record(shape: np.ndarray, rows: np.ndarray, row: int, magnitudes: np.ndarray) -> None:
     """Enter a finished row of fixed-point magnitudes, and update the running means."""
     stride, here, along_a, along_b, along_c, wide = places(shape, row)

@@ -135,7 +135,7 @@ def _run(
     work = buffers.zeros(3 * stride + ERROR_FEATURES * LANES + layout.taps.shape[1], np.int32)
     samples = buffers.empty((groups, (4 + max(layout.taps.shape[1], ERROR_FEATURES)) * LANES), np.int32)
     probabilities = _prior() if stream is None else tables.copied(_prior())
-    row, stream = ans.new_row(stride), stream or ans.start_writing(1)
+    row, streams = ans.new_row(stride), (None, None) if mixer else ans.sides(stream, job[0] == wavefront.READ)
     taken = wavefront.code_diagonals(
         cells,
         layout,
@@ -144,7 +144,7 @@ def _run(
         work,
         row,
         probabilities,
-        stream,
+        *streams,
         np.array([*job, 0], np.int64),
         samples,
         mixer,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsketch.codec import neighbours, tables, trellis
-from dsketch.codec.machine import count_at_most, floor_log2, pick, tight
+from dsketch.codec.machine import count_at_most, floor_log2, pick, tight_part
 from dsketch.codec.rangecoder import PRECISION, Streams, narrow, plain_bits
 from dsketch.codec.tables import DIRECT, STRIDE, TOKENS
 from dsketch.codec.trellis import GROUP
@@ -12,7 +12,7 @@ from dsketch.engine.jit import kernel
 _WHOLE = 1 << PRECISION
 
 
-@tight
+@tight_part
 def _escape(bits: np.ndarray, at: int, token: int, value: int, decoding: bool) -> tuple[int, int]:
     """Code the plain bits of a value past the direct tokens, and return it with the new position."""
     rest, length = value - DIRECT + 1, token - DIRECT
@@ -98,12 +98,12 @@ def _code_row(row: tuple, model: tables.Tables, streams: Streams, dependent: boo
     coder[0], coder[1], coder[2], coder[3] = low, span, position, at
 
 
-@tight
+@tight_part
 def _write_row(row: tuple, model: tables.Tables, streams: Streams, dependent: bool) -> None:
     _code_row(row, model, streams, dependent, False)
 
 
-@tight
+@tight_part
 def _read_row(row: tuple, model: tables.Tables, streams: Streams, dependent: bool) -> None:
     _code_row(row, model, streams, dependent, True)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsketch.codec import neighbours, tables
-from dsketch.codec.machine import pick, tight, viterbi_steps
+from dsketch.codec.machine import pick, tight_part, viterbi_steps
 from dsketch.codec.tables import PRICE, STRIDE
 from dsketch.engine.jit import kernel
 
@@ -84,7 +84,7 @@ def _bits(costs: np.ndarray, table: int, index: int, shift: int) -> np.float32:
     return costs[np.uint64(table + pick(coarse < tables.DIRECT, coarse, tables.DIRECT))]
 
 
-@tight
+@tight_part
 def quantise_row(
     values: np.ndarray,
     outer: np.ndarray,
@@ -152,7 +152,7 @@ def quantise_row(
     _trace_back(values, work, indices)
 
 
-@tight
+@tight_part
 def _trace_back(values: np.ndarray, work: Scratch, indices: np.ndarray) -> None:
     paths, _, choices, dropped, empty = work
     state = 0

@@ -105,9 +105,9 @@ def _as_error(difference: Any) -> Any:
 
 
 @inlined
-def _octaves(features: np.ndarray, feature: int) -> Any:
+def _octaves(feature: Any) -> Any:
     """Give the class of an error feature, in half octaves."""
-    return ans.classes_of(load(features, feature * LANES) << tables.FRACTION - ERROR_BITS) >> 1
+    return ans.classes_of(feature << tables.FRACTION - ERROR_BITS) >> 1
 
 
 @inlined
@@ -130,9 +130,11 @@ def _store_contexts(
     pattern = (pattern * 5 + _offset(north_east, centre, wide, 2)) * 5 + _offset(north_west, centre, wide, 2)
     found = (
         table,
-        (_octaves(features, 0) * 64 + _octaves(features, 1)) * 64 + (_octaves(features, 2) >> 1),
-        (_octaves(features, 3) * 64 + _octaves(features, 4)) * 64 + (size >> 1),
-        (_octaves(features, 7) * 64 + (_octaves(features, 5) >> 1)) * 64 + (size >> 1),
+        (_octaves(load(features, 0)) * 64 + _octaves(load(features, LANES))) * 64
+        + (_octaves(load(features, 2 * LANES)) >> 1),
+        (_octaves(load(features, 3 * LANES)) * 64 + _octaves(load(features, 4 * LANES))) * 64 + (size >> 1),
+        (_octaves(load(features, 7 * LANES)) * 64 + (_octaves(load(features, 5 * LANES)) >> 1)) * 64
+        + (size >> 1),
         (_offset(west, centre, shift, 31) * 64 + _offset(north, centre, shift, 31)) * 128 + (scale & -5),
         (_offset(back, centre, shift, 15) * 64 + _offset(north_east, centre, shift, 15)) * 128 + (scale & -5),
         (centre >> shift) * 128 + scale,
@@ -152,7 +154,8 @@ def code_diagonals(
     work: np.ndarray,
     row: ans.Row,
     probabilities: tables.Tables,
-    stream: ans.Stream,
+    source: ans.Stream | None,
+    sink: ans.Stream | None,
     job: np.ndarray,
     samples: np.ndarray,
     mixer: mixing.Mixer | None,
@@ -161,7 +164,8 @@ def code_diagonals(
     sampling stride, the first diagonal to sample).
 
     `work` has three rows as long as a diagonal, the error features, and a place for each tap.
-    Gives the number of groups sampled.
+    Of `source`, `sink` and `mixer`, two are None, and their code is not compiled. Gives the number of groups
+    sampled.
     """
     height, places, stride, origin, ring = (
         layout.sizes[0],
@@ -174,7 +178,7 @@ def code_diagonals(
     fraction_bits, gentle, steep, zero_is_common = settings[0], settings[1], settings[2], settings[3]
     low, high, planes = settings[4], settings[5], layout.planes
     centres, fractions, besides = work[:stride], work[stride:], work[2 * stride :]
-    features, action, taken, due = work[3 * stride :], job[0], 0, 0
+    features, action, taken, due = work[3 * stride :], job[0] if source is None else READ, 0, 0
     starts = features[ERROR_FEATURES * LANES :]
     has_back = planes.shape[0] > 1
     for diagonal in range(job[1], job[2]):
@@ -311,14 +315,14 @@ def code_diagonals(
                 )
         if action == SAMPLE_TAPS:
             continue
-        if action == READ and mixer is None:
-            ans.read_row(row, first, end, probabilities, stream)
+        if source is not None:
+            ans.read_row(row, first, end, probabilities, source)
         if mixer is not None and action == READ:
             mixing.code_row(row, besides, first, end, mixer, action == READ)
         for group in range(first, end):
             _settle(cells, start, group * LANES, errors, ring, work, row, settings, action == READ)
-        if action == WRITE and mixer is None:
-            ans.write_row(row, first, end, probabilities, stream)
+        if sink is not None and action == WRITE:
+            ans.write_row(row, first, end, probabilities, sink)
         if mixer is not None and action == WRITE:
             mixing.code_row(row, besides, first, end, mixer, action == READ)
     return taken

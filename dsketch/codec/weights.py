@@ -1,7 +1,6 @@
 """Fit the weights with which neighbours predict a level's magnitude."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from dsketch.codec import neighbours, trellis
 from dsketch.codec.neighbours import FEATURES, IN_ROW, WEIGHT_BITS
@@ -54,6 +53,8 @@ def fit_magnitudes(features: np.ndarray, actual: np.ndarray, guess: np.ndarray) 
 
     `guess` is a first estimate of `actual`. Gives None if too few of those are above zero.
     """
+    from scipy.optimize import nnls  # a fifth of a second, which readers and small files can save
+
     busy = guess > _FLOOR
     if busy.sum() < _FEWEST_SAMPLES:
         return None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsketch.engine.jit import kernel
+from dsketch.engine.jit import kernel, part
 
 COUNT, MEAN, STD, LOW, HIGH, MEAN_ABS, ZEROS = range(7)  # the columns of a table of moments
 FULL = (1.0, 100.0)  # where shares and percentages end; rounding often leaves a few cells just beyond
@@ -15,7 +15,7 @@ _NO_BITS = 2**63 - 1  # all bits of a float64 but its sign, which is above the o
 SCRATCH = _RUN + ZEROS + 1  # numbers: a run, and its row of moments
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _pool(into: np.ndarray, other: np.ndarray) -> None:
     """Add one row of moments to another, without overflow from 1e-300 to 1e300."""
     if other[COUNT] == 0:
@@ -42,12 +42,12 @@ def pool_rows(into: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
         _pool(into[places[row]], rows[row])
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _moved(value: float, inverse: float, shift: float) -> float:
     return value * inverse - shift  # apart from the sums, so that they cannot be reordered past it
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _ordinal(value: float) -> Any:
     """Return an integer in the order of the floats.
 
@@ -57,12 +57,12 @@ def _ordinal(value: float) -> Any:
     return bits ^ ((bits >> 63) & _NO_BITS)
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _from_ordinal(ordinal: int) -> Any:
     return np.int64(ordinal ^ ((ordinal >> 63) & _NO_BITS)).view(np.float64) + 0.0
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _gather(cells: np.ndarray, limits: tuple[float, ...], values: np.ndarray) -> int:
     """Copy a run of cells to `values` as float64, the valid ones first, and count those."""
     low, high, fill, other_fill = limits[:4]
@@ -78,7 +78,7 @@ def _gather(cells: np.ndarray, limits: tuple[float, ...], values: np.ndarray) ->
     return count
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _next_lowest(values: np.ndarray, sign: float, last: float) -> tuple[float, int]:
     """Find the least of `sign * values` above `last`, or infinity; and count those that equal `last`."""
     least, count, limit = _ordinal(math.inf), 0, _ordinal(last + 0.0)
@@ -89,7 +89,7 @@ def _next_lowest(values: np.ndarray, sign: float, last: float) -> tuple[float, i
     return _from_ordinal(least), count
 
 
-@kernel(fastmath=False)
+@part(fastmath=False)
 def _note_lowest(
     values: np.ndarray, sign: float, value: float, lowest: np.ndarray, counts: np.ndarray
 ) -> None:
@@ -107,7 +107,7 @@ def _note_lowest(
         value = following
 
 
-@kernel(fastmath={"reassoc"})
+@part(fastmath={"reassoc"})
 def _summarise(values: np.ndarray, origin: float, zero: float, row: np.ndarray, tallies: np.ndarray) -> None:
     """Write the moments of finite values to `row`, and count the special ones in `tallies`."""
     least, greatest, count = _ordinal(math.inf), _ordinal(-math.inf), len(values)
