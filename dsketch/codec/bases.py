@@ -37,6 +37,7 @@ class Kind(IntEnum):
     LEARNED = 8
 
 
+OBLIQUE = Kind.WAVELET, Kind.HAAR  # not orthogonal
 _EVEN_BANDS = {Kind.QUARTERS: 4, Kind.EIGHTHS: 8, Kind.TWELFTHS: 12}
 
 
@@ -61,6 +62,15 @@ class Basis:
         return tuple(
             np.where(np.abs(m) < 1e-15, 0, m).astype(np.float32) for m in (self.analysis, self.synthesis)
         )
+
+    @cached_property
+    def dual(self) -> "Basis":
+        return Basis(self.synthesis.T, self.analysis.T)
+
+    @cached_property
+    def gain(self) -> float:
+        """The most by which the synthesis multiplies a squared error."""
+        return float(np.linalg.norm(self.synthesis, 2)) ** 2
 
     def matrices(self, dtype: np.dtype) -> tuple[np.ndarray, ...]:
         """Return the analysis and the synthesis matrix in `dtype`."""
@@ -231,6 +241,17 @@ class AxisTransform:
 
     def forward(self, x: np.ndarray, axis: int, overwrite: bool = False) -> np.ndarray:
         return x if self.kind == Kind.NONE else _apply(x, axis, self._runs(), False, overwrite)
+
+    @property
+    def gain(self) -> float:
+        """The most by which `inverse` multiplies a squared error."""
+        return max(basis.gain for _, basis in self._runs()) if self.kind in OBLIQUE else 1.0
+
+    def adjoint(self, x: np.ndarray, axis: int) -> np.ndarray:
+        """Apply the transpose of `inverse`. For an orthogonal basis, that is `forward`."""
+        if self.kind not in OBLIQUE:
+            return self.forward(x, axis)
+        return _apply(x, axis, [(count, basis.dual) for count, basis in self._runs()], False, False)
 
     def inverse(self, x: np.ndarray, axis: int, overwrite: bool = False) -> np.ndarray:
         """Coefficients past the end of `x` count as zeros."""

@@ -74,6 +74,7 @@ class Recipe:
     plateau : a value so common (dry cells, a background) that it is cheaper as a mask.
     overshoots : whether a transform keeps the exact ends of the range by aiming beyond them, so that
         clipping restores them. They are masked otherwise, which is better where the field jumps there.
+    refined : whether a transform's core is refined to suit the error in the cells.
     coarseness : under a bound on each cell, a transform's step as a multiple of that bound.
     fit, mix : the weights of the entropy coders; None to fit them in each tile.
     bias : the real squared error and bytes over those that a `Curve` predicts.
@@ -83,6 +84,7 @@ class Recipe:
     choices: tuple[Choice, ...] | None = None
     plateau: float | None = None
     overshoots: bool = False
+    refined: bool = False
     coarseness: float = 1.25
     effort: Effort = "normal"
     mode: Mode = "transform"

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from dsketch.codec import refinement
 from dsketch.codec.codebook_coder import CodebookCoder
 from dsketch.codec.curve import COARSEST, FINEST, Curve, largest_step, meet
 from dsketch.codec.encode import Attempt, Encoded, Goal, Recipe, TileEncoder
@@ -25,16 +26,20 @@ _FIRST_STEP_FOR_BYTES = 2.0**-7
 # costs about as many percent of the bytes, and saves the time of another attempt.
 _PATCHED_SHARE = {"fast": 0.015, "normal": 0.005, "best": 0.0}
 _SLICE_ROUNDS = {"fast": 3, "normal": 4, "best": 8}
+_ASTRAY = 1.005  # times the fewest bytes so far; a refinement that takes more will not come back
 _SLICE_SLACK = 0.03  # how far under its bound the typical slice may stay
+
+
+def needs_lossless(tile: TileEncoder, goal: Goal) -> bool:
+    """Tell whether only lossless storage can meet the goal."""
+    return (
+        goal.kind == "exact" or (goal.kind not in ("model", "bytes") and goal.value <= 0) or tile.only_exact
+    )
 
 
 def coder_for(tile: TileEncoder, goal: Goal, recipe: Recipe) -> Coder | None:
     """Give the recipe's coder, or the next that suits this tile; None if only lossless storage does."""
-    if (
-        goal.kind == "exact"
-        or tile.only_exact
-        or (goal.kind != "model" and goal.value <= 0 and goal.kind != "bytes")
-    ):
+    if needs_lossless(tile, goal):
         return None
     coder: Coder | None = None
     if tile.prediction is None and recipe.mode == "codebook":
@@ -141,14 +146,41 @@ def _within_slices(coder: TransformCoder, step: float) -> Attempt | None:
     return None
 
 
+def _refined_step(coder: TransformCoder, step: float) -> float:
+    """Refine the core, and let the step follow the goal meanwhile, since the result suits only that step."""
+    goal = coder.goal
+    for _ in range(refinement.ROUNDS):
+        attempt = coder.attempt(step)
+        if not attempt.sound:
+            break
+        coder.refine()
+        if goal.kind != "step":
+            usage = len(attempt.encoded.data) / goal.value if goal.kind == "bytes" else attempt.usage.item()
+            step = _corrected_step(coder, step, 1 / usage) if usage else step
+    return step
+
+
+def _refined_pointwise(coder: TransformCoder) -> Attempt | None:
+    """Give the smallest attempt of the rounds, which gain only while few cells need corrections."""
+    best = attempt = coder.pointwise()
+    for _ in range(refinement.ROUNDS):
+        if not (attempt and best and attempt.sound) or attempt.expected_bytes > _ASTRAY * best.expected_bytes:
+            break
+        coder.refine()
+        if (attempt := coder.pointwise()) and attempt.meets(coder.goal):
+            best = min(best, attempt, key=lambda found: found.expected_bytes)
+    return best
+
+
 def best_attempt(coder: Coder, step: float | None = None) -> Attempt | None:
     """Quantise the tile, or give None if this coder cannot meet its goal.
 
     `step`, in the data's units, is a good start for a search if one is known.
     """
     goal = coder.goal
+    refining = coder if isinstance(coder, TransformCoder) and coder.is_refining else None
     if goal.is_pointwise:
-        attempt = coder.pointwise()
+        attempt = _refined_pointwise(refining) if refining else coder.pointwise()
     elif goal.kind in ("rmse", "mae") and not isinstance(coder, TransformCoder):
         attempt = coder.averaged()
     elif goal.kind == "model":
@@ -157,8 +189,10 @@ def best_attempt(coder: Coder, step: float | None = None) -> Attempt | None:
     else:
         assert not isinstance(coder, CodebookCoder)
         step = settled_step(coder) if step is None else min(max(step / coder.scale, FINEST), COARSEST)
+        step = guess_step(coder) if goal.kind == "step" else step
+        step = _refined_step(refining, step) if refining else step
         if goal.kind == "step":
-            attempt = coder.attempt(guess_step(coder))
+            attempt = coder.attempt(step)
         elif goal.kind == "bytes":
             attempt = _within_bytes(coder, step)
         else:

@@ -11,7 +11,7 @@ from dsketch.codec.bases import Kind
 from dsketch.codec.codebook_coder import CodebookCoder
 from dsketch.codec.curve import Curve
 from dsketch.codec.encode import Attempt, Goal, TileEncoder
-from dsketch.codec.goals import Coder, best_attempt, guess_step, settled_step
+from dsketch.codec.goals import Coder, best_attempt, guess_step, needs_lossless, settled_step
 from dsketch.codec.grid_coder import GridCoder
 from dsketch.codec.transform_coder import TransformCoder, clipped_ends
 
@@ -31,6 +31,7 @@ _COARSENESS_GAIN = {"normal": 1.05, "best": 1.3}  # the most that another balanc
 _COARSENESS_FACTORS = {"normal": (1.4,), "best": (1.25, 1.08)}  # the strides of the walk for that balance
 _COARSENESS_RANGE = 0.125, 12.0
 _SECOND_COARSENESS = 4.0  # noise that no basis helps with has a second balance, with many corrections
+_REFINED_GAIN = 1.1  # the most that refining a core may gain
 _SMOOTH_BITS = 1.2  # a cell; under this rate, prediction gained at most 4% on small real fields
 _MASKED_BITS = 2.0  # a cell; above this rate, prediction beats wavelets on a small tile with a mask
 _DENSEST_CODEBOOK = 2.5  # distinct values for each level of the grid, from which a codebook gains nothing
@@ -82,7 +83,8 @@ def _with_bases(coder: TransformCoder) -> None:
     coder.use(replace(coder.recipe, choices=found.choices, fit=None))
     is_learned = any(choice.kind == Kind.LEARNED for choice in found.choices)
     if effort == "best" or not is_learned:  # a basis from a sample is learned again, on the whole tile
-        coder.adopt(found, step_for(found.core))
+        step = step_for(found.core)
+        coder.adopt(found, coder.aim(step), step)
 
 
 def _with_best_coarseness(trial: Trial) -> Trial:
@@ -111,6 +113,19 @@ def _with_best_coarseness(trial: Trial) -> Trial:
         while gains(recipe.coarseness / factor) or gains(recipe.coarseness * factor):
             pass
     coder.use(recipe)
+    return trial
+
+
+def _refined(trial: Trial) -> Trial:
+    """Refine the core of a transform, if that gains."""
+    coder, cost, step = trial.coder, trial.cost, trial.attempt.body.step
+    assert isinstance(coder, TransformCoder)
+    plain = coder.recipe
+    coder.use(replace(plain, refined=True, fit=None))
+    attempt = best_attempt(coder, step and step * coder.scale) if coder.is_refining else None
+    if attempt is not None and Trial(coder, attempt).cost < cost:
+        return Trial(coder, attempt)
+    coder.use(plain)
     return trial
 
 
@@ -190,13 +205,16 @@ def _contenders(tile: TileEncoder, goal: Goal) -> list[Trial]:
     if goal.is_pointwise and effort != "fast" and _is_searched(tile):
         near = _COARSENESS_GAIN[effort] * rival
         trials = [_with_best_coarseness(trial) if trial.cost[0] < near else trial for trial in trials]
+    if effort == "best" and trials:
+        leader = min(trials, key=lambda trial: trial.cost)
+        trials = [_refined(t) if t is leader and t.cost[0] < _REFINED_GAIN * rival else t for t in trials]
     least = math.inf if is_sized else min([rival, *(trial.cost[0] for trial in trials)])
     return trials + [t for t in predicted if t.attempt.expected_bytes <= _IN_THE_RUNNING[effort] * least]
 
 
 def choose_mode(tile: TileEncoder, goal: Goal) -> Trial | None:
     """Give the best trial, or None if only lossless storage meets the goal."""
-    if goal.kind == "exact" or (goal.value <= 0 and goal.kind != "bytes") or tile.only_exact:
+    if needs_lossless(tile, goal):
         return None
     trials = _contenders(tile, goal)
     best = min(trials, key=lambda trial: trial.cost, default=None)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsketch.codec import cells, fill
-from dsketch.codec.bases import AxisTransform
+from dsketch.codec.bases import OBLIQUE, AxisTransform
 from dsketch.codec.corrections import far_apart, write_corrections
 from dsketch.codec.curve import COARSEST, FINEST, Curve
 from dsketch.codec.decode import Base, corrected
@@ -15,7 +15,9 @@ from dsketch.codec.encode import Attempt, Body, CodedCells, Goal, Recipe, TileEn
 from dsketch.codec.levels import Fit
 from dsketch.codec.model import forward, quantise_model
 from dsketch.codec.normalisation import Normalisation, SliceScales
+from dsketch.codec.patching import Patches
 from dsketch.codec.pointwise import absolute_reach, relative_map
+from dsketch.codec.refinement import Refinement
 from dsketch.codec.search import Bases, first_guess
 from dsketch.codec.wire import Writer
 from dsketch.engine import buffers
@@ -31,6 +33,8 @@ _SLICE_FACTORS = 1 / 8, 64  # how far a slice's scale may move from its bound to
 _PATCH_STEP = 3.0  # RMS errors: about the size of the largest errors, which a patch mends
 _SAME_CORE = 1.6  # the search for a step stays within this factor, and should not learn the bases again
 _OVERSHOOT = 1.3  # steps; a model that aims this far beyond an end leaves few of its cells short of it
+# Steps by which a refinement moves a cell's aim each time that it needs a correction.
+_PUSH_TO_AN_END, _PUSH_WITHIN_REACH = 0.5, 0.135
 
 
 def working_dtype(step: float) -> np.dtype:
@@ -63,6 +67,7 @@ class _Base:
     values: np.ndarray
     write: Callable[[Writer], Fit | None]
     step: float | None = None
+    core: np.ndarray | None = None  # as quantised, where it is kept for a refinement
 
 
 class TransformCoder:
@@ -92,6 +97,7 @@ class TransformCoder:
         self._aimed = mapped  # what the core was made from, once there is one
         self._curve: tuple[np.ndarray, Curve] | None = None
         self._last: _Base | None = None
+        self._refinement: Refinement | None = None
 
     @classmethod
     def of(cls, tile: TileEncoder, goal: Goal, recipe: Recipe) -> "TransformCoder | None":
@@ -193,17 +199,17 @@ class TransformCoder:
     def use(self, recipe: Recipe) -> None:
         """Go on with another recipe, which may have other bases."""
         self._core = self._core if recipe.choices == self.recipe.choices else None
-        self.recipe = recipe
+        self.recipe, self._refinement = recipe, None
 
-    def adopt(self, bases: Bases, step: float) -> None:
-        """Take the core that was made for `step`. The best effort then fills the free cells to suit it."""
-        core, transforms, self._aimed = bases.core, list(bases.transforms), self.aim(step)
+    def adopt(self, bases: Bases, aimed: np.ndarray, step: float) -> None:
+        """Take the core of `aimed`, made for `step`. The best effort then fills the free cells to suit it."""
+        core, transforms, self._aimed = bases.core, list(bases.transforms), aimed
         if self.recipe.effort == "best" and self.recipe.choices and self._has_free_cells:
             free = cells.either(self._holes, None if self._outward is None else self._outward != 0)
             assert free is not None
             self._aimed = fill.sparse_fill(self._aimed, free, self._outward, transforms, step)
             core = forward(self._aimed, transforms)
-        self._core = step, core, transforms
+        self._core, self._refinement = (step, core, transforms), None
 
     @property
     def _has_free_cells(self) -> bool:
@@ -223,7 +229,8 @@ class TransformCoder:
         """Give the core and the bases for `step`."""
         if not self._suits(step):
             choices, self._core = self.recipe.choices or first_guess(self._mapped.shape), None
-            self.adopt(Bases.of(self.aim(step), choices, step, self.recipe.effort), step)
+            aimed = self.aim(step)
+            self.adopt(Bases.of(aimed, choices, step, self.recipe.effort), aimed, step)
         assert self._core is not None
         return self._core[1], self._core[2]
 
@@ -245,10 +252,36 @@ class TransformCoder:
             assert self.tile.prediction is not None
             return _Base(Base.GLOBAL, self.tile.prediction.values.copy(), lambda out: None)
         step = min(max(step, FINEST), COARSEST)
-        quantised = quantise_model(*self.core(step), step, self.recipe.effort, self.recipe.fit)
-        return _Base(
-            Base.MODEL, buffers.contiguous(quantised.model.values(overwrite=True)), quantised.write, step
-        )
+        core, transforms = self.core(step)
+        core, keeps = self._refinement.core if self._refinement else core, self.is_refining
+        quantised = quantise_model(core, transforms, step, self.recipe.effort, self.recipe.fit)
+        values = buffers.contiguous(quantised.model.values(overwrite=not keeps))
+        return _Base(Base.MODEL, values, quantised.write, step, quantised.model.core if keeps else None)
+
+    @property
+    def is_refining(self) -> bool:
+        """Whether the recipe asks for `refine`, and that can help. Rescaling slices would undo it."""
+        if not self.recipe.refined or self.tile.prediction is not None or self.goal.slices is not None:
+            return False
+        is_oblique = any(choice.kind in OBLIQUE for choice in self.recipe.choices or ())
+        return is_oblique or self._has_free_cells or self.goal.is_pointwise
+
+    def refine(self) -> None:
+        """Refine the core by one round, from the last attempt."""
+        base = self._last
+        assert base is not None and base.step is not None and base.core is not None
+        self._refinement = refinement = self._refinement or Refinement(*self.core(base.step))
+        misses = np.subtract(self.aim(base.step), base.values, dtype=base.values.dtype)
+        if self.goal.is_pointwise:
+            places, signs = self._misses(base, self.reach)
+            refinement.push(places, np.sign(signs) * (_PUSH_WITHIN_REACH * base.step))
+        if self._outward is not None:
+            places, signs = self._short_of_the_ends(base, base.step)
+            refinement.push(places, np.sign(signs) * (_PUSH_TO_AN_END * base.step))
+            misses *= misses * self._outward >= 0
+        if self._holes is not None:
+            misses *= ~self._holes
+        refinement.advance(base.core, misses)
 
     def _target(self, base: _Base) -> np.ndarray:
         return self.filled(0.0 if base.values.dtype == np.float64 else 1.0)
@@ -320,7 +353,8 @@ class TransformCoder:
     def pointwise(self) -> Attempt | None:
         """Bring every cell within the goal's bound."""
         if (prediction := self.tile.prediction) is None:
-            return self._within(self._base(self.reach * self.recipe.coarseness), self.reach)
+            self._last = self._base(self.reach * self.recipe.coarseness)
+            return self._within(self._last, self.reach)
         fine = self.reach < 2 * MARGINS[prediction.values.dtype]
         return None if fine else self._within(self._base(None), self.reach)
 
@@ -339,22 +373,9 @@ class TransformCoder:
         )
         needs = np.maximum(attempt.usage.ravel() ** power - 1, 0) * counts
         lowest = step * (0.75 if (needs / np.maximum(counts, 1)).max() < 0.05 else 0.55)
-        places, misses = self._misses(base, lowest)
-        owners = np.zeros(places.size, np.intp)
-        if bounds.size > 1:
-            owners = np.ravel_multi_index(np.unravel_index(places, shape), bounds.shape, mode="clip")
-        sizes = np.abs(misses).astype(np.float64)
-        left = np.abs(sizes - step * np.rint(sizes / step))
-        gains = (sizes**power - left**power) * units.ravel()[owners].clip(0, 1e100) ** power
-        order = np.argsort(owners - gains / (1.01 * gains.max(initial=1e-300)))  # by slice, the best first
-        places, misses, owners, gains = places[order], misses[order], owners[order], gains[order]
-        earlier = np.cumsum(gains) - gains
-        earlier -= earlier[np.searchsorted(owners, owners)]
-        outliers = sizes[order] > step * _OUTLIER / 1.5  # the attempt had mended these already
-        needs += np.bincount(owners[outliers], gains[outliers], needs.size) * (needs > 0)
+        patches = Patches(*self._misses(base, lowest), step, shape, units, power, step * _OUTLIER / 1.5)
         for _ in range(3):  # clipping and the cast make the real gains differ
-            chosen = (earlier < 1.02 * needs[owners]) | outliers
-            attempt = self._measured(base, places[chosen], np.rint(misses[chosen] / step), step)
+            attempt = self._measured(base, *patches.chosen(needs), step)
             if attempt.meets(self.goal):
                 return attempt
             needs += 2 * np.maximum(attempt.usage.ravel() ** power - 1, 0) * counts

@@ -18,7 +18,7 @@ Jobs = dict[int, tuple[Goal, float | None]]
 
 _AIM = 0.995  # of the budget, for the batches
 _ENOUGH = 0.96  # of the budget; in RMS error that is 0.98
-_FINEST_SLACK = 0.008
+_FINEST_SLACK = {"fast": 0.008, "normal": 0.008, "best": 0.001}  # of a share; each try comes nearer
 _MOST_MENDS = 4
 _EVEN_LOAD = 4  # a batch has a multiple of this many tiles, so that two or four workers finish together
 _FORESEEN = 0.01  # of the budget; the sampled tiles easily make up for such a standard error of the rest
@@ -127,12 +127,13 @@ class RateController:
             natural[index] = measure.spent(records[index])
             need, room = need + natural[index], room + natural[index]
         # With most of the budget spent already, the last tiles need not hit their shares closely.
-        slack = min(max((1 - _ENOUGH) / 3 * self._budget / max(room, 1e-300), _FINEST_SLACK), 0.3)
+        finest = _FINEST_SLACK[self._sample.recipe.effort]
+        slack = min(max((1 - _ENOUGH) / 3 * self._budget / max(room, 1e-300), finest), 0.3)
         amounts = {index: cost * max(room, 0) / need if need else 0.0 for index, cost in natural.items()}
         jobs: Jobs = {}
         for index, amount in amounts.items():
             valid = (records.get(index) or studies[index]).valid
-            goal = measure.goal(amount, valid, _FINEST_SLACK if whole else slack)
+            goal = measure.goal(amount, valid, finest if whole else slack)
             jobs[index] = goal, None if index in records else step * measure.unit
         records |= self._write(jobs)
         return {
