@@ -73,12 +73,18 @@ def real_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def invalid_cells(
-    data: np.ndarray, fill_values: tuple[float, ...], valid_range: tuple[float, float] | None = None
+    data: np.ndarray,
+    fill_values: tuple[float, ...],
+    valid_range: tuple[float, float] | None = None,
+    ends: tuple[float, float] | None = None,
 ) -> np.ndarray | None:
-    """Mark where `data` is NaN, infinite, a fill value or out of range; give None if it is nowhere."""
+    """Mark where `data` is NaN, infinite, a fill value or out of range; give None if it is nowhere.
+
+    `ends` are its least and greatest value, if they are known.
+    """
     if data.size == 0 or (data.dtype.kind != "f" and not fill_values and valid_range is None):
         return None
-    low, high = data.min().item(), data.max().item()
+    low, high = ends or (data.min().item(), data.max().item())
     tests = [] if math.isfinite(low) and math.isfinite(high) else [~np.isfinite(data)]
     with np.errstate(over="ignore"):
         tests += [data == value for value in fill_values if not _is_outside(value, low, high, data.dtype)]

@@ -66,26 +66,28 @@ def write_corrections(out: Writer, shape: Shape, places: np.ndarray, values: np.
         write_levels(out, dense)
 
 
-def _read_listed(source: Reader, shape: Shape) -> np.ndarray:
-    values = np.zeros(math.prod(shape), np.int32)
-    if count := source.number(values.size, "the number of corrections"):
-        gaps = _read_list(source, count).astype(np.int64)
-        places = np.cumsum(np.abs(gaps)) - 1
-        if not gaps.all() or places[-1] >= values.size:
-            raise FormatError("a correction lies outside it")
-        values[places] = (_read_list(source, count) + 1) * np.sign(gaps)
-    return values.reshape(shape)
+def _read_listed(source: Reader, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    if not (count := source.number(cells, "the number of corrections")):
+        return np.empty(0, np.intp), np.empty(0, np.int64)
+    gaps = _read_list(source, count).astype(np.int64)
+    places = np.cumsum(np.abs(gaps)) - 1
+    if not gaps.all() or places[-1] >= cells:
+        raise FormatError("a correction lies outside it")
+    return places, (_read_list(source, count) + 1) * np.sign(gaps)
 
 
-def read_integers(source: Reader, shape: Shape) -> np.ndarray:
-    """Read corrections. Version 1 also stored whole tiles so, as differences along some axes."""
+def read_integers(source: Reader, shape: Shape) -> tuple[np.ndarray | slice, np.ndarray]:
+    """Read corrections, as an index into the flat tile and the values there.
+
+    Version 1 also stored whole tiles so, as differences along some axes.
+    """
     axes = source.number((1 << len(shape)) + _LISTED, "the form of the corrections")
     if axes == (1 << len(shape)) + _LISTED:
-        return _read_listed(source, shape)
+        return _read_listed(source, math.prod(shape))
     if axes == (1 << len(shape)) + _BY_COLUMNS:
-        return fast_levels.read_levels(source, shape, dependent=False).array
+        return slice(None), fast_levels.read_levels(source, shape, dependent=False).array.ravel()
     values = read_levels(source, shape)
     for axis in range(len(shape)):
         if axes >> axis & 1:
             values = np.cumsum(values, axis)
-    return values
+    return slice(None), values.ravel()

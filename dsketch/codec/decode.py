@@ -14,6 +14,7 @@ from dsketch.codec.model import MOST_CELLS, read_model
 from dsketch.codec.normalisation import Normalisation
 from dsketch.codec.prediction import read_predicted
 from dsketch.codec.wire import Reader
+from dsketch.engine import buffers
 from dsketch.engine.grid import Shape
 from dsketch.errors import FormatError
 
@@ -78,5 +79,7 @@ def decode_tile(
                 read_model(source, shape).values(overwrite=True) if base == Base.MODEL else np.zeros(shape)
             )
         if step := source.real():
-            values = corrected(values, read_integers(source, shape), step)
+            values, (places, corrections) = buffers.contiguous(values), read_integers(source, shape)
+            flat = values.reshape(-1)
+            flat[places] = corrected(flat[places], corrections, step)
         return normalisation.cells(values, lasting=True)

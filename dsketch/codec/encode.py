@@ -61,6 +61,14 @@ class Goal:
     def is_pointwise(self) -> bool:
         return self.kind in ("max_error", "rel_error")
 
+    def cost(self, tile: "Encoded") -> tuple[float, float]:
+        """Rank tiles that meet the goal: by their bytes or, where the goal fixes those, by their error."""
+        return (
+            (max(len(tile.data), self.value), tile.header.rmse)
+            if self.kind == "bytes"
+            else (len(tile.data), 0)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
@@ -186,8 +194,12 @@ class TileEncoder:
         return self.data.astype(cells.real_dtype(self.data.dtype), copy=False)
 
     @cached_property
+    def _ends(self) -> tuple[float, float]:
+        return self.data.min().item(), self.data.max().item()
+
+    @cached_property
     def invalid(self) -> np.ndarray | None:
-        return cells.invalid_cells(self.data, self.masking.fill_values, self.masking.valid_range)
+        return cells.invalid_cells(self.data, self.masking.fill_values, self.masking.valid_range, self._ends)
 
     @cached_property
     def header(self) -> Header:
@@ -224,7 +236,7 @@ class TileEncoder:
                 mask = cells.either(mask, self.data == value)
             if more is not None:
                 mask = cells.either(mask, np.broadcast_to(more, self.data.shape).copy())
-            low, high = cells.value_range(self.real, mask)
+            low, high = map(float, self._ends) if mask is None else cells.value_range(self.real, mask)
             allowed = ValueRange.of(low, high, self.data.dtype, self.masking)
             found = CodedCells(KeptCells.of(self.data, mask), low, high, allowed)
             if more is not None:

@@ -55,7 +55,8 @@ def read_ranks(source: Reader, shape: Shape, dtype: np.dtype) -> np.ndarray:
     distinct = np.cumsum(
         read_bytes(source, source.number(math.prod(shape), "distinct values"), kind), dtype=kind
     )
-    ranks = read_integers(source, shape)
+    ranks, (places, found) = np.zeros(shape), read_integers(source, shape)
+    ranks.reshape(-1)[places] = found
     if not 0 <= ranks.min() <= ranks.max() < len(distinct):
         raise FormatError("a rank is beyond its distinct values")
     return ordered(distinct).view(dtype)[ranks.astype(np.intp, order="C")]

@@ -46,12 +46,10 @@ class Trial:
 
     @property
     def cost(self) -> tuple[float, float]:
-        """The bytes; or under a size goal, which fixes those, the error."""
-        goal, size = self.coder.goal, len(self.attempt.encoded.data)
-        if goal.kind == "bytes":
-            return max(size, goal.value), self.attempt.header.rmse
-        is_slow = isinstance(self.coder, TransformCoder)
-        return size * (_TRANSFORM_PENALTY[self.coder.recipe.effort] if is_slow else 1), 0.0
+        """The goal's cost, with a transform's time counted against it where bytes are compared."""
+        goal, (size, error) = self.coder.goal, self.coder.goal.cost(self.attempt.encoded)
+        is_slow = isinstance(self.coder, TransformCoder) and goal.kind != "bytes"
+        return size * (_TRANSFORM_PENALTY[self.coder.recipe.effort] if is_slow else 1), error
 
     def __str__(self) -> str:
         recipe = self.coder.recipe

@@ -25,6 +25,9 @@ MOST_LEVELS = 1 << 27  # on either side of zero, so that a residual and its sign
 _STENCIL_FOR = {"fast": 0, "normal": 1, "best": 2}
 _SAMPLED_GROUPS = {"fast": 750, "normal": 1500, "best": 6000}  # of 16 cells, to fit the weights on
 _FEWEST_GROUPS = 64
+# One in so many groups of a small tile is sampled. The thorough fit saves 3% of its bytes. It takes longer
+# than coding does, but far less than a variable's fixed costs, and other threads can run meanwhile.
+_QUICK_SHARE, _THOROUGH_SHARE = 24, 2
 _BAND_GROUPS = 4000
 # Zero gets a token of its own if this share of the cells hold it, as the end of their range or within it.
 _COMMON_AT_AN_END, _COMMON_INSIDE = 0.02, 0.25
@@ -210,8 +213,10 @@ class PredictedLevels:
             self._zero_is_common(),
             _DEFAULT_MIX,
         )
-        groups = min(_SAMPLED_GROUPS[effort], count if effort == "best" else _FEWEST_GROUPS + count // 24)
-        rounds = 3 if effort == "best" else 2 if self._levels.size >= _MIX_FITTED_FROM else 1
+        is_thorough = effort == "normal" and self._mix is None  # a tile by itself, and not one of many
+        share = _THOROUGH_SHARE if is_thorough else _QUICK_SHARE
+        groups = min(_SAMPLED_GROUPS[effort], count if effort == "best" else _FEWEST_GROUPS + count // share)
+        rounds = 3 if effort == "best" else 2 if is_thorough or self._levels.size >= _MIX_FITTED_FROM else 1
         job = wavefront.SAMPLE_TAPS, 0, arrangement.diagonals, count // groups
         samples = _run(self._cells, arrangement, blank, self._limits, job, groups=2 * groups)
         fit = least_squares.fit_taps(samples, taps, self._count, rounds) if len(samples) else None

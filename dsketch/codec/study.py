@@ -43,12 +43,19 @@ class RateDistortionEstimate:
 def compress_tile(
     data: np.ndarray, masking: MaskOptions, goal: Goal, effort: Effort, tag: int = 0
 ) -> Encoded:
-    """Search for the best way to code one tile, and give its bytes."""
+    """Search for the best way to code one tile, and give its bytes.
+
+    Searches go by predictions, so the longer one can lose. The best effort therefore tries the normal too.
+    """
     tile = TileEncoder(data, masking, Recipe(effort=effort), tag)
-    if effort != "best" and data.size < _SMALL_TILE:
-        goal = replace(goal, slack=max(goal.slack, _SMALL_TILE_SLACK))
-    elif effort == "best":
-        goal = replace(goal, slack=min(goal.slack, _BEST_SLACK))
+    if effort != "best":
+        slack = max(goal.slack, _SMALL_TILE_SLACK) if data.size < _SMALL_TILE else goal.slack
+        return _searched(tile, replace(goal, slack=slack))
+    found = _searched(tile, replace(goal, slack=min(goal.slack, _BEST_SLACK)))
+    return min(found, compress_tile(data, masking, goal, "normal", tag), key=goal.cost)
+
+
+def _searched(tile: TileEncoder, goal: Goal) -> Encoded:
     best = choose_mode(tile, goal)
     return or_exactly(tile, goal, best.attempt.encoded if best else None)
 

@@ -51,7 +51,12 @@ def test_corrections_come_back_in_every_form(count, effort):
     places = np.append(rng.choice(wanted.size - 1, count - 1, replace=False), wanted.size - 1)
     wanted.flat[places] = np.rint(rng.standard_cauchy(count))
     corrections.write_corrections(out, wanted.shape, places, wanted.flat[places], effort)
-    np.testing.assert_array_equal(corrections.read_integers(Reader(out.bytes()), wanted.shape), wanted)
+    found, (places, values) = (
+        np.zeros(wanted.size),
+        corrections.read_integers(Reader(out.bytes()), wanted.shape),
+    )
+    found[places] = values
+    np.testing.assert_array_equal(found, wanted.ravel())
 
 
 @given(shapes, st.integers(0, 27), st.floats(0, 1), st.sampled_from(["fast", "normal", "best"]))
