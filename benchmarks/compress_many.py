@@ -2,16 +2,19 @@
 
     python benchmarks/compress_many.py [--workers]
 
-Both read the same plain file and write to the same disk. `--workers` adds two worker processes, whose
-processor time is counted too. Each figure is the best of five runs, after the kernels are compiled.
+Both read the same plain file and write to the same disk. Nothing is deleted between runs, since ext4 is then
+slow to make files. `--workers` adds two worker processes, whose processor time is counted too. Each figure is
+the best of five runs, after the kernels are compiled.
 """
 
 import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+import dask
 import netCDF4
 import numpy as np
 from harness import Run, scratch_dir, show, timed
@@ -22,7 +25,7 @@ import dsketch
 VARIABLES = 200
 SHAPE = {"time": 4, "lat": 64, "lon": 96}
 REPEATS = 5
-SOURCE, STORE, DEFLATED = (scratch_dir() / name for name in ("many.nc", "many.zarr", "many_zlib.nc"))
+SOURCE, STORES, DEFLATED = (scratch_dir() / name for name in ("many.nc", "many_stores", "many_zlib.nc"))
 
 
 def write_source() -> None:
@@ -58,14 +61,14 @@ def deflate() -> Path:
 
 
 def compress() -> Path:
-    dsketch.compress(SOURCE, STORE)
-    return STORE
+    STORES.mkdir(exist_ok=True)
+    dsketch.compress(SOURCE, store := Path(tempfile.mkdtemp(dir=STORES)))
+    return store
 
 
 def best(job: Callable[[], Path], others_cpu: Callable[[], float] = float) -> Run:
     runs = []
     for _ in range(1 + REPEATS):
-        shutil.rmtree(STORE, ignore_errors=True)
         before = others_cpu()
         run = timed(job)
         files = [run.value] if run.value.is_file() else run.value.rglob("*")
@@ -86,8 +89,11 @@ if __name__ == "__main__":
     if not SOURCE.exists():
         write_source()
     found = {"NetCDF, zlib level 4": best(deflate), "dsketch, threads": best(compress)}
+    with dask.config.set(num_workers=1):
+        found["dsketch, one thread"] = best(compress)
     if "--workers" in sys.argv:
         found["dsketch, two workers"] = on_workers()
+    shutil.rmtree(STORES)
     base, raw = found["NetCDF, zlib level 4"].cpu_seconds, SOURCE.stat().st_size
     rows = [
         (name, r.cpu_seconds, r.cpu_seconds / base, r.seconds, r.cpu_seconds / r.seconds, raw / r.value)

@@ -1,6 +1,9 @@
 """How long dsketch takes to start, beside Python itself and the libraries that it loads on first use.
 
-The last table is a first `dsketch compress`, which compiles its kernels, beside a second one.
+    python benchmarks/startup.py [CHECKOUT]
+
+The last table is a first `dsketch compress`, which compiles its kernels, beside a second one; and the same for
+another checkout of dsketch, such as an earlier release.
 """
 
 import os
@@ -12,8 +15,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import show, timed
+from harness import data_dir, show, timed
 
+import dsketch
 from dsketch.cli.main import COMMANDS
 
 TARGET_SECONDS = 0.5
@@ -28,16 +32,23 @@ def row(name: str, command: list[str], *, judged: bool = True) -> list[object]:
     return [name, f"{statistics.median(seconds):.3f}", f"{max(seconds):.3f}", verdict if judged else ""]
 
 
-def first_runs(script: str) -> None:
+def first_run(source: Path, checkout: Path) -> tuple[float, float]:
+    """Time a run with no compiled kernels, and the run after it."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "dsketch", "compress", str(source), "out.zarr", "--overwrite"]
+        env = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/kernels", "PYTHONPATH": str(checkout.resolve())}
+        call = partial(subprocess.run, command, env=env, cwd=folder, check=True, capture_output=True)
+        return timed(call).seconds, timed(call).seconds
+
+
+def first_runs(checkouts: dict[str, Path]) -> None:
     walk, rows = np.random.default_rng(0).standard_normal((40, 60, 80)).cumsum(0).cumsum(1).cumsum(2), []
-    for options in ([], ["--max-error", "1"]):
-        with tempfile.TemporaryDirectory() as folder:
-            np.save(f"{folder}/in.npy", walk.astype(np.float32))
-            command = [script, "compress", f"{folder}/in.npy", f"{folder}/out.zarr", "--overwrite", *options]
-            env = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/kernels"}
-            call = partial(subprocess.run, command, env=env, check=True, capture_output=True)
-            rows.append([" ".join(options) or "none", timed(call).seconds, timed(call).seconds])
-    show("dsketch compress on a small array", ["options", "first run, s", "second run, s"], rows)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(array := Path(folder, "walk.npy"), walk.astype(np.float32))
+        for source in (array, data_dir() / "models" / "wrf_output.nc"):
+            turns = [{name: first_run(source, path) for name, path in checkouts.items()} for _ in range(3)]
+            rows += [[source.name, name, *min(turn[name] for turn in turns)] for name in checkouts]
+    show("dsketch compress, best of three", ["input", "checkout", "first run, s", "second run, s"], rows)
 
 
 def main() -> None:
@@ -52,7 +63,7 @@ def main() -> None:
     ]
     header = ["what", "median s", "slowest s", f"under {TARGET_SECONDS} s"]
     show(f"Start-up: {REPEATS} new processes each", header, rows)
-    first_runs(script)
+    first_runs({"this": Path(dsketch.__file__).parents[1]} | {"other": Path(path) for path in sys.argv[1:2]})
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ The C library hands freed blocks of a tile's size back to the system, and Dask's
 once. Faulting the pages in again for the next tile takes up to half as long as coding it.
 """
 
+import contextlib
 import ctypes
 import math
 import os
@@ -53,8 +54,10 @@ class _Pool:
 
     def _watch(self) -> None:
         timer = threading.Timer(_IDLE_SECONDS, self._release_if_idle)
-        timer.name, timer.daemon, self._is_watched = "dsketch-buffers", True, True
-        timer.start()
+        timer.name, timer.daemon, self._is_watched = "dsketch-buffers", True, False
+        with contextlib.suppress(RuntimeError):  # no thread starts while Python exits; nothing is kept then
+            timer.start()
+            self._is_watched = True
 
     def _release_if_idle(self) -> None:
         with self._lock:
