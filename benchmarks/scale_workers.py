@@ -1,10 +1,11 @@
 """Memory, speed-up and traffic on worker processes of one thread and 1.5 GiB each, beside a Dask sum.
 
-    python benchmarks/scale_workers.py [tucker] [compress] [tiled] [tucker-20] [compress-20]
+    python benchmarks/scale_workers.py [tucker] [compress] [tiled] [tiled-2] [tucker-20] [compress-20]
 
 tucker       one worker against two on the 2 GiB large case, best of two, with the bytes they exchange
 compress     the same for compress, once
 tiled        the same for compress below the noise, where tiles are coded, on a quarter of it, best of three
+tiled-2      the same on all of it, best of two
 tucker-20    20 GiB through two workers; writes that input once
 compress-20  the same for compress, which takes minutes
 """
@@ -172,6 +173,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
     "tucker": lambda: speedup({"Dask sum": dask_sum, "tucker": tucker}, large_case(), repeats=2),
     "compress": lambda: speedup(GLOBAL, large_case()),
     "tiled": lambda: speedup(TILED, planted("scale_tiled", (512, 512, 512), CHUNKS), repeats=3),
+    "tiled-2": lambda: speedup(TILED, large_case(), repeats=2),
     "tucker-20": partial(memory, {"tucker": tucker}),
     "compress-20": partial(memory, GLOBAL),
 }

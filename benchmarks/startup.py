@@ -2,8 +2,8 @@
 
     python benchmarks/startup.py [CHECKOUT]
 
-The last table is a first `dsketch compress`, which compiles its kernels, beside a second one; and the same for
-another checkout of dsketch, such as an earlier release.
+The last table is a first `dsketch compress`, which compiles its kernels, beside a second one; and the same
+for another checkout of dsketch, such as an earlier release.
 """
 
 import os
@@ -63,7 +63,13 @@ def main() -> None:
     ]
     header = ["what", "median s", "slowest s", f"under {TARGET_SECONDS} s"]
     show(f"Start-up: {REPEATS} new processes each", header, rows)
-    first_runs({"this": Path(dsketch.__file__).parents[1]} | {"other": Path(path) for path in sys.argv[1:2]})
+    first_runs(
+        dict(
+            zip(
+                ("this", "other"), map(Path, [Path(dsketch.__file__).parents[1], *sys.argv[1:]]), strict=False
+            )
+        )
+    )
 
 
 if __name__ == "__main__":

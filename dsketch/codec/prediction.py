@@ -27,7 +27,7 @@ _SAMPLED_GROUPS = {"fast": 750, "normal": 1500, "best": 6000}  # of 16 cells, to
 _FEWEST_GROUPS = 64
 # One in so many groups of a small tile is sampled. The thorough fit saves 3% of its bytes. It takes longer
 # than coding does, but far less than a variable's fixed costs, and other threads can run meanwhile.
-_QUICK_SHARE, _THOROUGH_SHARE = 24, 2
+_QUICK_SHARE, _THOROUGH_SHARE = 24, 3
 _BAND_GROUPS = 4000
 # Zero gets a token of its own if this share of the cells hold it, as the end of their range or within it.
 _COMMON_AT_AN_END, _COMMON_INSIDE = 0.02, 0.25

@@ -29,6 +29,9 @@ _FEWEST_TASKS = 8  # however large the sketches are, so that a few cores have wo
 _SHORT_JOB_TASKS = 64  # up to this many parts have a task each, which balances the load best
 _LONGEST_USUAL_RUN = 16  # parts; a task then lasts seconds, and the scheduler's millisecond is lost in it
 _MOST_TASKS = 20_000  # a scheduler takes some seconds to receive this many
+# Lists are kept whole anyway. An early merge would only take the place of a worker's next task.
+_LISTS_AT_ONCE = 64
+_FIRST_KEY = 9_999_999
 _DATA_PER_SKETCH = 100  # bytes read for each byte of sketch that a task sends
 
 
@@ -237,7 +240,8 @@ def _graph(parts: Sequence[Part], runs: list[range], job: _Job, places: placemen
     upstream: dict[int, Any] = {}
     level, carries_data, tied = [], False, dict(places)
     for number, run in enumerate(runs):
-        key = (f"dsketch-sketch-{token}", number)
+        # Dask starts equal tasks in the falling order of their keys as text, and callers put short ones last.
+        key = (f"dsketch-sketch-{token}", _FIRST_KEY - number)
         if isinstance(parts, LazyParts):
             own = parts[run.start : run.stop].items
             level.append(add(key, partial(_sketch_items, own), shared_job, make))
@@ -254,8 +258,9 @@ def _graph(parts: Sequence[Part], runs: list[range], job: _Job, places: placemen
             level.append(add(key, partial(_sketch_run, parts=[part]), shared_job))
     leaves = {leaf.key: len(run) for leaf, run in zip(level, runs, strict=True)}
     combine = partial(_merge, job.merge)
+    fan_in = _LISTS_AT_ONCE if job.merge is list.__add__ else FAN_IN
     while len(level) > 1:
-        groups = [level[first : first + FAN_IN] for first in range(0, len(level), FAN_IN)]
+        groups = [level[first : first + fan_in] for first in range(0, len(level), fan_in)]
         level = [add((f"dsketch-merge-{token}", len(tasks)), combine, *group) for group in groups]
     layers = HighLevelGraph.from_collections(f"dsketch-{token}", tasks, list(upstream.values()))
     layers = placement.restricted(layers, tied)

@@ -34,7 +34,7 @@ _WORK_PER_CELL = 64  # bytes: the normalised tile, its core, levels, contexts an
 _LIGHT_WORK_PER_CELL = 24  # bytes, where nothing is searched for or quantised
 _WORK_PER_TASK = 8 << 20  # bytes: the bases that a search tries, and its samples
 _TASK_CELLS = 1 / 32  # for each byte of the block size: small tiles share a task up to 1 Mi cells
-_TASKS_PER_THREAD = 4  # fewer leave threads idle at the end; more decode shared chunks more often
+_TASKS_PER_THREAD = 2  # at the least, for the tiles that are left; more decode shared chunks more often
 
 
 class Record(NamedTuple):
@@ -104,11 +104,13 @@ class Tiles:
         numbers = self._box_numbers(np.array(ordered, int), self._neighbours)
         for index, number in zip(ordered, numbers.tolist(), strict=True):
             by_box.setdefault(number, []).append(index)
-        threads = parallelism()
-        most = max(1, len(indices) // (_TASKS_PER_THREAD * threads if threads > 1 else 1))
+        threads, left = parallelism(), len(indices)
         for group in by_box.values():
-            length = math.ceil(len(group) / math.ceil(len(group) / most))
-            yield from (group[first : first + length] for first in range(0, len(group), length))
+            while group:  # tasks shrink toward the end, so that all threads finish together
+                most = max(1, left // (_TASKS_PER_THREAD * threads if threads > 1 else 1))
+                length = math.ceil(len(group) / math.ceil(len(group) / most))
+                yield group[:length]
+                group, left = group[length:], left - length
 
     def run(
         self,
