@@ -85,7 +85,9 @@ class CodebookCoder:
         start.number(Base.CODEBOOK)
         write_values(start, self._kept, values, commonest)
         places = self._by_cell((groups - commonest).astype(np.int32))
-        waiting = PredictedLevels(places, self._kept.mask, self.recipe.effort, self.recipe.mix)
+        waiting = PredictedLevels(
+            places, self._kept.mask, self.recipe.effort, self.recipe.mix, self.recipe.alone
+        )
 
         def write() -> bytes:
             out = Writer()

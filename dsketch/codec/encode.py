@@ -82,6 +82,7 @@ class Recipe:
     plateau : a value so common (dry cells, a background) that it is cheaper as a mask.
     overshoots : whether a transform keeps the exact ends of the range by aiming beyond them, so that
         clipping restores them. They are masked otherwise, which is better where the field jumps there.
+    alone : whether the recipe serves one tile only, which can then afford a more thorough fit.
     refined : whether a transform's core is refined to suit the error in the cells.
     coarseness : under a bound on each cell, a transform's step as a multiple of that bound.
     fit, mix : the weights of the entropy coders; None to fit them in each tile.
@@ -92,6 +93,7 @@ class Recipe:
     choices: tuple[Choice, ...] | None = None
     plateau: float | None = None
     overshoots: bool = False
+    alone: bool = False
     refined: bool = False
     coarseness: float = 1.25
     effort: Effort = "normal"

@@ -94,7 +94,9 @@ class GridCoder:
         levels, rows = buffers.empty(tile.data.shape, np.int32), (len(spacings), -1)
         _round(self._mapped.reshape(rows), centres, spacings, ends, levels.reshape(rows))
 
-        waiting = PredictedLevels(levels, coded.kept.mask, self.recipe.effort, self.recipe.mix)
+        waiting = PredictedLevels(
+            levels, coded.kept.mask, self.recipe.effort, self.recipe.mix, self.recipe.alone
+        )
 
         def write() -> bytes:
             out = Writer()

@@ -39,7 +39,7 @@ def _has_gaps(tile: TileEncoder) -> bool:
 
 def encode_exactly(tile: TileEncoder) -> Encoded:
     """Keep every bit."""
-    forms, recipe = [_as_bytes(tile)], Recipe(effort=tile.recipe.effort)
+    forms, recipe = [_as_bytes(tile)], Recipe(effort=tile.recipe.effort, alone=tile.recipe.alone)
     if tile.data.size < _FEWEST_PREDICTED or len(forms[0].data) < _FEWEST_PREDICTED // 4:
         return forms[0]
     is_float = tile.data.dtype.kind == "f"

@@ -158,16 +158,22 @@ def _run(
 class PredictedLevels:
     """Int32 `levels` within `MOST_LEVELS`, to be written without those that are `skipped`.
 
-    The reader must know which those are. `mix` is that of a like tile, which saves fitting one.
+    The reader must know which those are. `mix` is that of a like tile, which saves fitting one. A tile
+    that is `alone` in its variable is fitted more thoroughly.
     """
 
     def __init__(
-        self, levels: np.ndarray, skipped: np.ndarray | None, effort: str, mix: np.ndarray | None = None
+        self,
+        levels: np.ndarray,
+        skipped: np.ndarray | None,
+        effort: str,
+        mix: np.ndarray | None = None,
+        alone: bool = False,
     ) -> None:
         self._levels, self._skipped, self._effort = levels, skipped, effort
         self._stencil = _STENCIL_FOR[effort] if levels.size > _SMALL_TILE else 0
         self._arrangement = arrange(levels.shape, self._stencil)
-        self._mix = mix
+        self._mix, self._alone = mix, alone
 
     @cached_property
     def _cells(self) -> np.ndarray:
@@ -213,7 +219,7 @@ class PredictedLevels:
             self._zero_is_common(),
             _DEFAULT_MIX,
         )
-        is_thorough = effort == "normal" and self._mix is None  # a tile by itself, and not one of many
+        is_thorough = effort == "normal" and self._alone
         share = _THOROUGH_SHARE if is_thorough else _QUICK_SHARE
         groups = min(_SAMPLED_GROUPS[effort], count if effort == "best" else _FEWEST_GROUPS + count // share)
         rounds = 3 if effort == "best" else 2 if is_thorough or self._levels.size >= _MIX_FITTED_FROM else 1

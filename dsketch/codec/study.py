@@ -47,7 +47,7 @@ def compress_tile(
 
     Searches go by predictions, so the longer one can lose. The best effort therefore tries the normal too.
     """
-    tile = TileEncoder(data, masking, Recipe(effort=effort), tag)
+    tile = TileEncoder(data, masking, Recipe(effort=effort, alone=True), tag)
     if effort != "best":
         slack = max(goal.slack, _SMALL_TILE_SLACK) if data.size < _SMALL_TILE else goal.slack
         return _searched(tile, replace(goal, slack=slack))
