@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
-import dask.array
 import numpy as np
 import xarray as xr
 import zarr
@@ -27,10 +26,21 @@ from dsketch.sources.lazy import LazyArray
 from dsketch.sources.location import Location
 from dsketch.sources.objects.views import VariableReader, is_h5py, locations_behind, shows_labels
 
+if TYPE_CHECKING:
+    from dask.array import Array
+
+
+def _is_dask_array(source: Any) -> bool:
+    if not dask.is_dask_collection(source):
+        return False
+    from dask.array import Array  # up to half a second, which a run on files can save
+
+    return isinstance(source, Array)
+
 
 def from_array(source: Any) -> Contents:
     """Open a Dask array, or anything that NumPy turns into an array."""
-    array = dask_array(source) if isinstance(source, dask.array.Array) else numpy_array(source)
+    array = dask_array(source) if _is_dask_array(source) else numpy_array(source)
     return Contents({UNNAMED: array}, locations=locations_behind(source))
 
 
@@ -92,8 +102,10 @@ def _nan_filled(values: Any) -> np.ndarray:
     return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32), copy=False), np.nan)
 
 
-def dask_array(array: dask.array.Array) -> LazyArray:
+def dask_array(array: "Array") -> LazyArray:
     """Wrap a Dask array. One that is an untouched view of a stored array is read without its graph."""
+    from dask.array.utils import meta_from_array
+
     if any(math.isnan(n) for n in array.shape):
         raise InputError("the Dask array has unknown chunk sizes; call its compute_chunk_sizes() first")
     chunks = tuple(max(int(n), 1) for n in array.chunksize)
@@ -107,7 +119,7 @@ def dask_array(array: dask.array.Array) -> LazyArray:
 
         if (found := from_h5py(behind).variables.get(UNNAMED)) is not None:
             return _bare(found)
-    if isinstance(meta := dask.array.utils.meta_from_array(array), np.ma.MaskedArray):
+    if isinstance(meta := meta_from_array(array), np.ma.MaskedArray):
         array = array.map_blocks(_nan_filled, meta=_nan_filled(meta))
     return LazyArray(array, chunks, paths=_paths(locations_behind(array)), is_label=shows_labels(array))
 
