@@ -16,7 +16,7 @@ FAMILY_BASE = {"engine", "sources", "embed"}
 MAY_IMPORT = {  # beside the layer itself, errors and _version
     "engine": set(),
     "sources": {"engine"},
-    "codec": {"engine.cached", "engine.grid", "engine.jit", "engine.multilinear"},
+    "codec": {"engine.buffers", "engine.cached", "engine.grid", "engine.jit", "engine.multilinear"},
     "embed": {"engine", "sources"},
     "protocol": {"engine"},
     "compression": FAMILY_BASE | {"codec", "tensor.passes"},

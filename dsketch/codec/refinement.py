@@ -2,7 +2,7 @@
 
 The quantiser weighs every coefficient's error alike. That is right only for orthogonal bases, and only where
 all cells count alike. A few rounds of descent on the real error, each from the last quantised core, save up
-to 5% (as in the iterated projections of Reeves and Kingsbury, 2002). Only the best effort has time for them.
+to 5%. Only the best effort has time for them.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Compress arrays and datasets with a guaranteed error, and open them again."""
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dsketch.engine.exports import on_first_use as _on_first_use
 
 if TYPE_CHECKING:
     from dsketch.compression.export.decompress import decompress
@@ -48,12 +49,4 @@ __all__ = [
     "write_report",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+__getattr__, __dir__ = _on_first_use(__name__, _HOMES)

@@ -1,7 +1,8 @@
 """EOFs, and SVD, Tucker and CP decompositions, from a few passes over an array of any size."""
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dsketch.engine.exports import on_first_use as _on_first_use
 
 if TYPE_CHECKING:
     from dsketch.tensor.decompose import svd, tucker
@@ -28,12 +29,4 @@ _HOMES = {
 
 __all__ = ["CP", "EOF", "SVD", "RankScan", "Tucker", "TuckerSketch", "cp", "eof", "svd", "tucker"]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+__getattr__, __dir__ = _on_first_use(__name__, _HOMES)

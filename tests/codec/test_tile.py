@@ -117,3 +117,13 @@ def test_a_tile_whose_sample_meets_no_valid_cell_has_a_curve():
     x = np.full((30, 40, 50), np.nan, np.float32)
     x[0, 0, 1:4] = 1, 2, 4
     assert study(x, MaskOptions(), Goal("rmse", 0.01), Recipe(first_guess(x.shape), mode="grid")).valid == 3
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_refining_saves_bytes_under_wavelets_on_every_axis(masked):
+    x = smooth((40, 64, 64), noise=0.002)
+    x = np.where(masked & (smooth(x.shape[1:], 1) > 0.5), np.nan, x)
+    goal, recipe = Goal("rmse", 0.01, 0.002), {"effort": "best", "choices": first_guess(x.shape)}
+    plain, refined = (encoded(x, goal, refined=choice, **recipe).data for choice in (False, True))
+    assert len(refined) < 0.995 * len(plain)
+    assert np.sqrt(np.nanmean((decode_tile(refined, x.shape, x.dtype) - x.astype(float)) ** 2)) <= 0.01
