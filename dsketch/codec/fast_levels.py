@@ -27,6 +27,7 @@ _MAGNITUDES = np.array(  # of each class
     [min(4 + kind % 4 << kind // 4 >> 4, columns.LARGEST << FRACTION) for kind in range(tables.CLASSES)],
     np.int32,
 )
+_NEGLIGIBLE = 3  # a smaller weight costs this coder more time than it saves bits
 _STEEPEST_COST = 1.0  # bits a level; the real tails are heavier than the prior's
 
 
@@ -143,7 +144,7 @@ def write_levels(out: Writer, levels: Levels, fit: Fit | None = None, fitting: b
         samples = levels.run(levels.context(_DEFAULT_WEIGHTS, first_row), columns.SAMPLE)
         table = samples.transpose(0, 2, 1)[samples[:, FEATURES] >= 0] / 2**FRACTION
         weights = weights_from(np.where(table < 0, np.nan, table))
-        fit = Fit(order, _DEFAULT_WEIGHTS if weights is None else weights)
+        fit = Fit(order, _DEFAULT_WEIGHTS if weights is None else weights * (weights >= _NEGLIGIBLE))
     weights = _DEFAULT_WEIGHTS if fit is None else fit.weights
     out.number(weights is not _DEFAULT_WEIGHTS)
     if weights is not _DEFAULT_WEIGHTS:

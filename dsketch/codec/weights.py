@@ -3,14 +3,13 @@
 import numpy as np
 
 from dsketch.codec import neighbours, trellis
-from dsketch.codec.neighbours import FEATURES, IN_ROW, WEIGHT_BITS
+from dsketch.codec.neighbours import FEATURES, WEIGHT_BITS
 from dsketch.codec.tables import FRACTION
 from dsketch.engine.jit import kernel
 
 _SAMPLES = 24_000
 _FEWEST_SAMPLES = 20 * FEATURES
 _FLOOR = 0.05  # an expected magnitude below this hardly changes the bits
-_NEGLIGIBLE = 3  # a smaller weight costs more time than it saves bits
 
 # For arrays too small to pay for a fit.
 DEFAULT = np.array([40, 16, 44, 0, 36, 24, 12, 24, 0, 0, 24, 12, 0, 12, 0, 0, 0, 0, 0, 0, 0, 0, 12, 0, 0])
@@ -93,5 +92,4 @@ def weights_from(table: np.ndarray) -> np.ndarray | None:
         return None
     weights = np.zeros(FEATURES, np.int64)
     weights[exists] = np.minimum(np.rint(fitted / max(fitted.sum(), 1e-9) * 2**WEIGHT_BITS), 255)
-    weights[IN_ROW:][weights[IN_ROW:] < _NEGLIGIBLE] = 0
     return weights
