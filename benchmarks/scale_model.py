@@ -38,7 +38,7 @@ def column(size: float, workers: int, rates: dict[str, float], bandwidth: float)
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--compress", type=float, default=24.0)
-    parser.add_argument("--tucker", type=float, default=4.4)
+    parser.add_argument("--tucker", type=float, default=3.7)
     parser.add_argument("--bandwidth", type=float, default=100.0)
     options = parser.parse_args()
     rates = {job: getattr(options, job) for job in READS}

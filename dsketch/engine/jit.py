@@ -6,32 +6,26 @@ from functools import partial
 from typing import Any
 
 import numba
-from numba.core import event
 
-_PACKAGE = __name__.partition(".")[0] + "."
+_FRAME_SLOTS = 1 << 14  # of 8 bytes; the chunk that holds such a frame has as much again to spare
 
 
-class _WithoutCollections(event.Listener):
-    """Pauses Python's collector while a kernel compiles, where it would take an eighth of the time.
+def _undisturbed(compile_: Callable[[Any], Any], signature: Any) -> Any:
+    """Compile without two costs of the interpreter, each a tenth of the time.
 
-    Numba compiles under one lock, so no two threads are ever in here together.
+    The collector is paused. And this function has a huge frame, so that Numba's deep calls stay in one chunk
+    of Python's stack: at the edge of a chunk, every call would map memory and unmap it again.
     """
-
-    def __init__(self) -> None:
-        self._paused_for: Any = None
-
-    def on_start(self, started: event.Event) -> None:
-        if gc.isenabled() and str(started.data["dispatcher"].py_func.__module__).startswith(_PACKAGE):
-            self._paused_for = started.data
-            gc.disable()
-
-    def on_end(self, ended: event.Event) -> None:
-        if ended.data is self._paused_for:
-            self._paused_for = None
+    if was_enabled := gc.isenabled():
+        gc.disable()
+    try:
+        return compile_(signature)
+    finally:
+        if was_enabled:
             gc.enable()
 
 
-event.register("numba:compile", _WithoutCollections())
+_undisturbed.__code__ = _undisturbed.__code__.replace(co_stacksize=_FRAME_SLOTS)
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -44,9 +38,12 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     def compile_(target: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         try:
-            return numba.njit(cache=True, **settings)(target)
+            dispatcher: Any = numba.njit(cache=True, **settings)(target)
         except RuntimeError:
-            return numba.njit(**settings)(target)
+            dispatcher = numba.njit(**settings)(target)
+        if dispatcher is not target:  # which it is under NUMBA_DISABLE_JIT
+            dispatcher.compile = partial(_undisturbed, dispatcher.compile)
+        return dispatcher
 
     return compile_ if function is None else compile_(function)
 
