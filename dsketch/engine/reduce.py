@@ -30,7 +30,7 @@ _SHORT_JOB_TASKS = 64  # up to this many parts have a task each, which balances 
 _LONGEST_USUAL_RUN = 16  # parts; a task then lasts seconds, and the scheduler's millisecond is lost in it
 _MOST_TASKS = 20_000  # a scheduler takes some seconds to receive this many
 # Lists are kept whole anyway. An early merge would only take the place of a worker's next task.
-_LISTS_AT_ONCE = 64
+_LISTS_AT_ONCE = 32
 _FIRST_KEY = 9_999_999
 _DATA_PER_SKETCH = 100  # bytes read for each byte of sketch that a task sends
 

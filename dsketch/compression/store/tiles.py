@@ -34,7 +34,7 @@ _WORK_PER_CELL = 64  # bytes: the normalised tile, its core, levels, contexts an
 _LIGHT_WORK_PER_CELL = 24  # bytes, where nothing is searched for or quantised
 _WORK_PER_TASK = 8 << 20  # bytes: the bases that a search tries, and its samples
 _TASK_CELLS = 1 / 32  # for each byte of the block size: small tiles share a task up to 1 Mi cells
-_TASKS_PER_THREAD = 2  # at the least, for the tiles that are left; more decode shared chunks more often
+_TASKS_PER_THREAD = 4  # fewer leave threads idle at the end; more decode shared chunks more often
 
 
 class Record(NamedTuple):
@@ -105,9 +105,12 @@ class Tiles:
         for index, number in zip(ordered, numbers.tolist(), strict=True):
             by_box.setdefault(number, []).append(index)
         threads, left = parallelism(), len(indices)
+        longest = max(1, left // (_TASKS_PER_THREAD * threads if threads > 1 else 1))
+        worthwhile = int(_TASK_CELLS * block_bytes()) // math.prod(self.grid.block)
+        shortest = max(1, worthwhile, longest // 4) if threads > 1 else longest
         for group in by_box.values():
-            while group:  # tasks shrink toward the end, so that all threads finish together
-                most = max(1, left // (_TASKS_PER_THREAD * threads if threads > 1 else 1))
+            while group:  # tasks of large tiles shrink toward the end, so that all threads finish together
+                most = min(longest, max(shortest, left // (2 * threads)))
                 length = math.ceil(len(group) / math.ceil(len(group) / most))
                 yield group[:length]
                 group, left = group[length:], left - length
